@@ -1,0 +1,1 @@
+"""What every layer uses: errors, MPI and PETSc helpers, files, resources."""

@@ -1,0 +1,28 @@
+"""Array type names, and the few array idioms that several layers share."""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+Floats = npt.NDArray[np.float64]
+Indices = npt.NDArray[np.integer[Any]]
+Mask = npt.NDArray[np.bool_]
+
+
+def group_by(keys: Indices, count: int) -> tuple[Indices, Indices]:
+    """Sort items by keys in range(count): group k is ``order[start[k]:start[k + 1]]``."""
+    # NumPy sorts 16-bit keys by radix, several times faster.
+    order = np.argsort(keys.astype(np.uint16) if count <= 2**16 else keys, kind="stable")
+    start = np.concatenate([[0], np.cumsum(np.bincount(keys, minlength=count))])
+    return order, start
+
+
+def sum_by(keys: Indices, values: Floats, count: int) -> Floats:
+    """The sum of the values of each key in range(count)."""
+    return np.bincount(keys, values, minlength=count).astype(np.float64, copy=False)
+
+
+def scale_rows(factors: npt.NDArray[Any], values: Floats) -> Floats:
+    """Multiply a vector, or each column of a block, by the factors."""
+    return (values.T * factors).T

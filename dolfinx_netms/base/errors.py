@@ -1,0 +1,41 @@
+"""The library's exceptions and its warning."""
+
+from collections.abc import Callable
+from numbers import Integral, Real
+
+import numpy as np
+
+from dolfinx_netms.base.arrays import Mask
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and the place."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solver, or an enrichment, that stopped short of its tolerance."""
+
+
+class NetworkWarning(UserWarning):
+    """A result that is usable, but not all that was asked for."""
+
+
+def reject_any(bad: Mask, plural: str, describe: Callable[[int], str]) -> None:
+    """Raise an :class:`InputError` that describes the first bad item and counts them all."""
+    if bad.any():
+        first, count = int(np.argmax(bad)), np.count_nonzero(bad)
+        raise InputError(f"{describe(first)} ({count} of {bad.size} {plural})")
+
+
+def require_positive(name: str, value: object) -> float:
+    """The value as a float, if it is a finite number above zero."""
+    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} must be a positive, finite number, not {value!r}")
+    return float(value)
+
+
+def require_count(name: str, value: object) -> int:
+    """The value as an int, if it is a whole number of at least one."""
+    if not isinstance(value, Integral) or int(value) < 1:
+        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}")
+    return int(value)

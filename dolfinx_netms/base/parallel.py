@@ -1,0 +1,84 @@
+"""Collective errors and small reductions."""
+
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, cast
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_netms.base.arrays import Indices, Mask
+from dolfinx_netms.base.errors import InputError
+
+
+@contextmanager
+def collective_errors(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what any rank raises in the block. Collective.
+
+    The block itself must not communicate: a rank that fails would leave the others waiting.
+    """
+    try:
+        yield
+    except Exception as error:
+        comm.allgather(_portable(error))
+        raise
+    for failure in comm.allgather(None):
+        if failure is not None:
+            raise failure
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return cast(Exception, pickle.loads(pickle.dumps(error)))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
+    """Run serial work on rank 0; other ranks get None, or its error. Collective."""
+    with collective_errors(comm):
+        return work() if comm.rank == 0 else None
+
+
+def global_sum(comm: MPI.Comm, values: npt.ArrayLike) -> npt.NDArray[Any]:
+    """The elementwise sum over the ranks. Collective."""
+    total = np.array(values, order="C")
+    comm.Allreduce(MPI.IN_PLACE, total)
+    return total
+
+
+def global_any(comm: MPI.Comm, flags: npt.ArrayLike) -> bool:
+    """Whether any flag is set on any rank. Collective."""
+    return bool(comm.allreduce(bool(np.any(flags)), MPI.LOR))
+
+
+def global_max(comm: MPI.Comm, values: npt.ArrayLike) -> float:
+    """The largest magnitude on any rank, or 0 if there are no values. Collective."""
+    return float(np.max(comm.allgather(np.max(np.abs(values), initial=0.0))))
+
+
+def global_norm(comm: MPI.Comm, values: npt.ArrayLike) -> float:
+    """The Euclidean norm of a distributed vector. Collective."""
+    return float(np.sqrt(comm.allreduce(float(np.sum(np.square(values))))))
+
+
+def reject_anywhere(
+    comm: MPI.Comm, bad: Mask, numbers: Indices, plural: str, describe: Callable[[int], str]
+) -> None:
+    """Raise one :class:`InputError` on every rank if any has a bad item. Collective.
+
+    The message describes the bad item with the lowest number, whatever the partition.
+    ``describe`` is given its local position.
+    """
+    positions = np.flatnonzero(bad)
+    report = None
+    if positions.size:
+        first = int(positions[np.argmin(numbers[positions])])
+        report = (int(numbers[first]), describe(first), positions.size)
+    reports = [report for report in comm.allgather(report) if report]
+    if reports:
+        count = sum(report[2] for report in reports)
+        raise InputError(f"{min(reports)[1]} ({plural}: {count})")

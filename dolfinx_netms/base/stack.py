@@ -1,0 +1,38 @@
+"""Loads MPI, PETSc and DOLFINx in an order that works, or says what to install."""
+
+import importlib
+
+import numpy as np
+
+_ADVICE = (
+    "On Linux x86-64, in an environment with no other DOLFINx, run "
+    "`pip install '.[standalone]'` in a clone of dolfinx_netms. Elsewhere run "
+    "`conda install -c conda-forge fenics-dolfinx slepc4py 'petsc=*=real*'`, or use the "
+    "Docker image."
+)
+
+
+def require_real_scalars(scalar_type: type) -> None:
+    """Refuse a PETSc whose scalars are not real doubles."""
+    if np.dtype(scalar_type) != np.float64:
+        raise ImportError(
+            f"dolfinx_netms needs PETSc with real float64 scalars, and this one has "
+            f"{np.dtype(scalar_type)}. In the DOLFINx image run `source dolfinx-real-mode`. "
+            f"{_ADVICE}"
+        )
+
+
+def load() -> None:
+    """Import the compiled stack. MPI comes first: the wheel's PETSc finds libmpi through it."""
+    for name in ("mpi4py.MPI", "petsc4py.PETSc", "slepc4py.SLEPc", "dolfinx"):
+        try:
+            importlib.import_module(name)
+        except (ImportError, RuntimeError) as error:
+            raise ImportError(
+                f"dolfinx_netms needs DOLFINx with mpi4py, petsc4py and slepc4py, and {name} "
+                f"did not load ({error}). {_ADVICE}"
+            ) from error
+    require_real_scalars(importlib.import_module("petsc4py.PETSc").ScalarType)
+
+
+load()

@@ -1,0 +1,1 @@
+"""The distributed graph, its coefficients and generators."""

@@ -1,0 +1,258 @@
+"""The distributed network."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import la
+from dolfinx.common import IndexMap
+
+from dolfinx_netms.base.arrays import Floats, Indices, Mask, sum_by
+from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.parallel import collective_errors, global_any, global_max, on_root
+from dolfinx_netms.network.data import NetworkData, network_data, node_numbers
+from dolfinx_netms.network.partition import Part, split
+
+#: A set of nodes: a label, a marker function of x with shape (3, n), the user's node numbers, or a
+#: mask over all nodes in the user's order.
+Nodes = str | Callable[[Floats], npt.ArrayLike] | npt.ArrayLike
+
+
+class Network:
+    """A spatial graph with conductances and capacities, shared among the ranks.
+
+    Making one is collective. The arrays are read on rank 0; other ranks may pass ``None``.
+    Each rank then keeps a compact part. On one rank, nodes and edges keep the user's order.
+
+    Args:
+        x: Node coordinates, of shape (nodes, 1 to 3).
+        edges: The two nodes of each edge, counted from 0. Repeated edges add up; a loop carries
+            nothing.
+        conductance: One number, or one per edge. Zero means no edge.
+        capacity: One number, or one per node. Zero is allowed.
+        labels: Named sets of nodes, as masks or node numbers. The faces of the box get the labels
+            ``left``/``right``, ``front``/``back`` (3D only) and ``bottom``/``top``, where those
+            names are free.
+        box: The lower and upper corner of the sample, if it is larger than the box of the nodes.
+        node_data: Further arrays to carry along, one row per node.
+        edge_data: The same, one row per edge.
+        comm: The communicator.
+
+    Attributes:
+        num_nodes: Nodes on all ranks.
+        num_edges: Edges on all ranks, as given.
+        x: Coordinates of this rank's nodes, of shape (n, 3).
+        capacity: Their capacities.
+        node_ids: The user's numbers for them, ascending.
+        cluster: Their connected clusters, numbered from the largest down.
+        labels: A mask over them for each label.
+        edges: This rank's edges, as positions in :meth:`with_ghosts` arrays.
+        conductance: Their conductances.
+        edge_ids: The user's numbers for them, ascending.
+        notes: What a reader or generator assumed or derived.
+    """
+
+    def __init__(
+        self,
+        x: npt.ArrayLike | None,
+        edges: npt.ArrayLike | None,
+        conductance: npt.ArrayLike | None,
+        capacity: npt.ArrayLike | None,
+        *,
+        labels: Mapping[str, npt.ArrayLike] | None = None,
+        box: npt.ArrayLike | None = None,
+        node_data: Mapping[str, npt.ArrayLike] | None = None,
+        edge_data: Mapping[str, npt.ArrayLike] | None = None,
+        comm: MPI.Comm = MPI.COMM_WORLD,
+    ) -> None:
+        def check() -> NetworkData:
+            return network_data(
+                x,
+                edges,
+                conductance,
+                capacity,
+                labels=labels,
+                box=box,
+                node_data=node_data,
+                edge_data=edge_data,
+            )
+
+        self._adopt(_receive_part(check, comm), comm)
+
+    @classmethod
+    def from_root(cls, make: Callable[[], NetworkData], comm: MPI.Comm) -> Self:
+        """Share out what a reader or generator makes on rank 0. Collective.
+
+        :meta private:
+        """
+        network = cls.__new__(cls)
+        network._adopt(_receive_part(make, comm), comm)
+        return network
+
+    def _adopt(self, part: Part, comm: MPI.Comm) -> None:
+        data, own_edges = part.data, len(part.edge_ids)
+        # Spaces and factorisations are kept, so an edit in place would go unnoticed.
+        for array in (data.x, data.edges, data.conductance, data.capacity):
+            array.flags.writeable = False
+        self.comm = comm
+        self.x, self.capacity, self.labels = data.x, data.capacity, data.labels
+        self.edges, self.conductance = data.edges[:own_edges], data.conductance[:own_edges]
+        self.touching_edges, self.touching_conductance = data.edges, data.conductance
+        self.node_ids, self.edge_ids, self.cluster = part.node_ids, part.edge_ids, part.cluster
+        self.node_data, self.edge_data = data.node_data, data.edge_data
+        self.box, self.frame, self.notes = data.box, part.frame, data.notes
+        self.index_map = IndexMap(
+            comm, len(data.x), part.ghosts.astype(np.int64), part.ghost_owners, tag=1
+        )
+        self.num_nodes: int = self.index_map.size_global
+        self.num_edges: int = comm.allreduce(own_edges)
+        self.num_clusters = int(global_max(comm, part.cluster)) + 1
+
+    def __repr__(self) -> str:
+        return (
+            f"Network({self.num_nodes:,} nodes, {self.num_edges:,} edges, {self.dim}D, "
+            f"clusters: {self.num_clusters:,}, labels: {', '.join(self.labels)})"
+        )
+
+    @property
+    def dim(self) -> int:
+        """1 if the nodes lie on a line, 2 if in a plane, else 3."""
+        return len(self.frame.axes)
+
+    @cached_property
+    def degree(self) -> Floats:
+        """The total conductance of the edges at each of this rank's nodes."""
+        first, second = self.touching_edges.T
+        weights = np.where(first == second, 0.0, self.touching_conductance)
+        size = len(self.x) + self.index_map.num_ghosts
+        return (sum_by(first, weights, size) + sum_by(second, weights, size))[: len(self.x)]
+
+    def nodes(self, where: Nodes) -> Indices:
+        """The user's numbers of a set of nodes, ascending and the same on each rank. Collective.
+
+        Args:
+            where: A label, or a marker that takes x of shape (3, n) and returns a mask.
+        """
+        return np.sort(np.concatenate(self.comm.allgather(self.node_ids[self.mask(where)])))
+
+    def mask(self, where: Nodes) -> Mask:
+        """Which of this rank's nodes are in a set. An empty set is an error. Collective."""
+        with collective_errors(self.comm):
+            if isinstance(where, str):
+                mask = self.labels.get(where, np.zeros(len(self.x), dtype=bool))
+            elif callable(where):
+                mask = np.asarray(where(self.x.T))
+                if mask.dtype != bool or mask.shape != (len(self.x),):
+                    raise InputError(
+                        f"a marker must return one boolean per node, shape ({len(self.x)},), "
+                        f"not {mask.dtype} of shape {mask.shape}"
+                    )
+            else:
+                numbers = node_numbers(where, self.num_nodes, "the node set")
+                mask = np.zeros(len(self.x), dtype=bool)
+                mask[self.find(numbers)[1]] = True
+        if global_any(self.comm, mask):
+            return mask
+        if not isinstance(where, str):
+            raise InputError("the node set is empty: the marker or list selects no node")
+        filled = [name for name, nodes in self.labels.items() if global_any(self.comm, nodes)]
+        fault = "empty" if where in self.labels else "unknown"
+        raise InputError(f"the label {where!r} is {fault}; the labels are: {', '.join(filled)}")
+
+    def find(self, numbers: Indices) -> tuple[Mask, Indices]:
+        """Which of the user's node numbers are on this rank, and their positions here."""
+        positions = np.searchsorted(self.node_ids, numbers)
+        here = positions < len(self.node_ids)
+        here[here] = self.node_ids[positions[here]] == numbers[here]
+        return here, positions[here]
+
+    def with_ghosts(self, values: npt.NDArray[Any]) -> npt.NDArray[Any]:
+        """Append to nodal values those of the other ranks' nodes that edges reach. Collective."""
+        if self.comm.size == 1:
+            return values
+        width = int(np.prod(values.shape[1:]))
+        vector = la.vector(self.index_map, width, dtype=np.float64)
+        vector.array[: values.size] = values.ravel()
+        vector.scatter_forward()
+        return vector.array.reshape(-1, *values.shape[1:]).astype(values.dtype, copy=False)
+
+    def gather(self, values: npt.ArrayLike, *, root: int | None = None) -> Any:
+        """Nodal values of all ranks, in the user's order. Collective.
+
+        Args:
+            values: One row for each of this rank's nodes.
+            root: The only rank to get them; the others get None. By default all do.
+        """
+        return _gather(self.comm, np.asarray(values), self.node_ids, root)
+
+    def gather_edges(self, values: npt.ArrayLike, *, root: int | None = None) -> Any:
+        """The same as :meth:`gather`, for values on edges. Collective."""
+        return _gather(self.comm, np.asarray(values), self.edge_ids, root)
+
+    def gather_data(self) -> NetworkData | None:
+        """The whole network as plain arrays on rank 0, and None elsewhere. Collective."""
+
+        def gathered(arrays: Mapping[str, Any], gather: Callable[..., Any]) -> dict[str, Any]:
+            return {name: gather(values, root=0) for name, values in arrays.items()}
+
+        data = NetworkData(
+            self.gather(self.x, root=0),
+            self.gather_edges(self.with_ghosts(self.node_ids)[self.edges], root=0),
+            self.gather_edges(self.conductance, root=0),
+            self.gather(self.capacity, root=0),
+            gathered(self.labels, self.gather),
+            self.box,
+            gathered(self.node_data, self.gather),
+            gathered(self.edge_data, self.gather_edges),
+            self.notes,
+        )
+        return data if self.comm.rank == 0 else None
+
+    def with_conductance(self, conductance: npt.ArrayLike | None) -> Self:
+        """A copy with other conductances, read on rank 0 in the user's order. Collective."""
+        data = self.gather_data()
+
+        def changed() -> NetworkData:
+            assert data is not None
+            checked = network_data(data.x, data.edges, conductance, data.capacity)
+            return replace(data, conductance=checked.conductance)
+
+        return self.from_root(changed, self.comm)
+
+
+def _receive_part(make: Callable[[], NetworkData], comm: MPI.Comm) -> Part:
+    def start() -> tuple[Part, Any]:
+        parts = split(make(), comm.size)
+        return next(parts), parts
+
+    started = on_root(comm, start)
+    # A communicator of our own keeps these messages apart from the user's.
+    private = comm.Dup()
+    if started is None:
+        part = private.recv(source=0)
+    else:
+        part, others = started
+        for rank, other in enumerate(others, start=1):
+            private.send(other, dest=rank)
+    private.Free()
+    return part
+
+
+def _gather(comm: MPI.Comm, values: npt.NDArray[Any], ids: Indices, root: int | None) -> Any:
+    with collective_errors(comm):
+        if values.shape[:1] != ids.shape:
+            raise InputError(f"rank {comm.rank} has {len(ids)} items, not shape {values.shape}")
+    if comm.size == 1:
+        return values.copy()
+    pieces = comm.allgather((ids, values)) if root is None else comm.gather((ids, values), root)
+    if pieces is None:
+        return None
+    rows = np.concatenate([piece[1] for piece in pieces])
+    whole = np.empty_like(rows)
+    whole[np.concatenate([piece[0] for piece in pieces])] = rows
+    return whole

@@ -1,0 +1,1 @@
+"""Problems, time stepping, error control, preconditioning and upscaling."""

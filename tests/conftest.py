@@ -1,0 +1,28 @@
+"""Settings for the whole suite, which runs on one rank or several."""
+
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=30)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    """The folder of real networks, which are not part of the project."""
+    folder = os.environ.get("DOLFINX_NETMS_DATA")
+    if not folder:
+        pytest.skip("set DOLFINX_NETMS_DATA to the folder of real networks to run this")
+    return Path(folder)
+
+
+@pytest.fixture
+def shared_tmp_path(tmp_path):
+    """One temporary folder for all ranks."""
+    yield MPI.COMM_WORLD.bcast(tmp_path)
+    MPI.COMM_WORLD.barrier()
