@@ -1,0 +1,1 @@
+"""Seeded networks: their topologies, their coefficients, and the paper's nine cases."""
