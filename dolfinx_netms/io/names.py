@@ -1,0 +1,119 @@
+"""What the name of a column says: its role, and its unit."""
+
+import re
+from collections.abc import Iterable
+
+from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.io.choices import unit_size
+
+_ITEMS = {"pore", "throat", "node", "edge", "link", "vertex", "segment", "point"}
+_BRACKETED = re.compile(r"\s*[(\[]\s*([^\W\d][^()\[\]]*)[)\]]\s*$")
+_SUFFIXED = re.compile(r"(?:[_ /]|\s/\s)((?:[cmun\u00b5\u03bc]?m|microns?)\^?[23²³]?)$")
+_POWER = re.compile(r"(\^|\*\*)?[23²³]$")
+
+
+def _axis(letter: str) -> set[str]:
+    kinds = ("coord", "coords", "coordinate", "coordinates", "pos", "position", "centroid")
+    return {letter, *(letter + kind for kind in kinds), *(kind + letter for kind in kinds)}
+
+
+def _end(words: str, marks: str) -> set[str]:
+    stems = ("node", "pore", "vertex", "point", "n", "p", "v", "id", "end", "nodeid")
+    names = {stem + mark for stem in stems for mark in marks}
+    return names | {word + end for word in words.split() for end in ("", "node", "id", "pore")}
+
+
+#: Names that leave no doubt, as :func:`key` spells them.
+USUAL = {
+    "id": {"id", "index", "idx", "name", "number", "no", "nr", "node", "pore", "vertex", "point"},
+    "x": _axis("x"),
+    "y": _axis("y"),
+    "z": _axis("z"),
+    "coords": {"coords", "coordinates", "pos", "position", "positions", "xyz", "points", "nodes"},
+    "source": _end("source src from start tail i u first", "1a") | {"1", "a"},
+    "target": _end("target tgt dst to end head j v second", "2b") | {"2", "b"},
+    "conns": {"conns", "edges", "connectivity", "connections", "links", "segments"},
+    "conductance": {"conductance"},
+    "capacity": {"capacity", "volume", "vol"},
+    "radius": {"radius", "r", "rad", "radii"},
+    "diameter": {"diameter", "d", "diam", "dia"},
+    "length": {"length", "l", "len"},
+    "area": {"area", "crosssectionalarea", "crosssection"},
+    "shape_factor": {"shapefactor"},
+}
+_POWERS = {"radius": 1, "diameter": 1, "length": 1, "perimeter": 1, "area": 2, "volume": 3}
+
+
+def split_unit(name: str) -> tuple[str, str | None]:
+    """A name such as "radius (um)" or "radius_um", apart from its unit."""
+    match = _BRACKETED.search(name[-40:]) or _SUFFIXED.search(name[-40:])
+    return (name[: -len(match[0])], match[1].strip()) if match else (name, None)
+
+
+def stated_metres(name: str) -> float | None:
+    """The unit of length in a column's name, in metres: 1e-6 for "volume (um^3)"."""
+    unit = split_unit(name)[1]
+    return None if unit is None else unit_size(_POWER.sub("", unit))
+
+
+def words(name: str) -> list[str]:
+    """The words of a name in lower case, without its unit or a leading "pore" or "throat"."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", split_unit(name.strip())[0])
+    found = re.findall(r"[^\W_]+", spaced.lower())
+    return found[1:] if len(found) > 1 and found[0] in _ITEMS else found
+
+
+def key(name: str) -> str:
+    """One spelling for "Pore Volume", "pore.volume" and "VOLUME (m3)"."""
+    joined = "".join(words(name))
+    for item in _ITEMS:
+        if joined.startswith(item) and joined[len(item) :] in _PLAIN_NAMES:
+            return joined[len(item) :]
+    return joined
+
+
+_PLAIN_NAMES = {"id", "volume", "radius", "diameter", "length", "conductance", "capacity"}
+
+
+def usual(role: str, names: Iterable[str]) -> list[str]:
+    """The names that are a usual one for a role."""
+    return [name for name in names if key(name) in USUAL[role]]
+
+
+def containing(endings: tuple[str, ...], names: Iterable[str]) -> list[str]:
+    """The names that hold one of the words, such as "inscribed_diameter" for "diameter"."""
+    return [
+        name
+        for name in names
+        if any(word.endswith(endings) for word in words(name))
+        and not {"squared", "clay", "surface"} & set(words(name))
+    ]
+
+
+def length_power(name: str) -> int:
+    """1 if the name is that of a length, 2 of an area, 3 of a volume; else 0."""
+    for role, power in (("radius", 1), ("diameter", 1), ("length", 1)):
+        if key(name) in USUAL[role]:
+            return power
+    if key(name) == "vol":
+        return 3
+    powers = [power for word, power in _POWERS.items() if word in key(name)]
+    ratio = {"per", "fraction", "ratio", "conductance"} & set(words(name))
+    return 0 if ratio or len(powers) != 1 else powers[0] * (2 if "squared" in key(name) else 1)
+
+
+def find(wanted: str, names: Iterable[str]) -> str | None:
+    """The column that the user means: the same name, or else the same but for its spelling."""
+    names = list(names)
+    if wanted in names:
+        return wanted
+    same = [name for name in names if key(name) == key(wanted)]
+    if len(same) > 1:
+        raise InputError(f"{wanted!r} could be any of the columns {listed(same)}")
+    return same[0] if same else None
+
+
+def listed(names: Iterable[str]) -> str:
+    """Names for a message."""
+    quoted = [repr(name[:60]) for name in names]
+    return ", ".join(quoted[:30] + ["..."] * (len(quoted) > 30)) or "none"

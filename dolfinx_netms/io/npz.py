@@ -1,0 +1,119 @@
+"""NumPy archives with OpenPNM's keys, or with plain names such as ``coords`` and ``edges``."""
+
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+
+from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.files import replacing
+from dolfinx_netms.io import names
+from dolfinx_netms.io.choices import Choices
+from dolfinx_netms.io.columns import Column, Contents, Table, from_openpnm_keys
+from dolfinx_netms.io.export import Export
+from dolfinx_netms.io.layout import coordinate_columns
+from dolfinx_netms.io.limits import require_bytes
+from dolfinx_netms.network.data import real_array
+
+VERSION = 1
+
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
+    *(ValueError, SyntaxError, TokenError, OverflowError, MemoryError),
+)
+
+
+def load_arrays(path: Path) -> dict[str, Column]:
+    """The arrays of an archive. Nothing is ever unpickled."""
+    arrays, member = {}, None
+    try:
+        with zipfile.ZipFile(path) as archive:
+            require_bytes(path, sum(entry.file_size for entry in archive.infolist()))
+            for member in archive.namelist():
+                if member.endswith(".npy"):
+                    with archive.open(member) as file:
+                        arrays[member[:-4]] = np.lib.format.read_array(file, allow_pickle=False)
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        if member and "allow_pickle" in str(error):
+            raise InputError(
+                f"{member[:-4]!r} holds pickled objects, which could run code and are never "
+                "loaded; save it as an array of numbers"
+            ) from None
+        place = f" at {member[:-4]!r}" if member else ""
+        raise InputError(f"the archive is damaged or cut short{place}: {error}") from error
+    if not arrays:
+        raise InputError("this zip archive holds no NumPy arrays; save a spreadsheet as CSV")
+    return arrays
+
+
+def from_arrays(arrays: Mapping[str, Column], choices: Choices) -> Contents:
+    """The contents of an archive or a dictionary."""
+    contents = from_openpnm_keys(arrays) or _from_plain_names(arrays, choices)
+    if "param.netms_version" in arrays:
+        version = arrays["param.netms_version"].tolist()
+        if version != VERSION:
+            raise InputError(f"the file has format version {version}; this release reads {VERSION}")
+        contents.notes = [str(note) for note in np.ravel(arrays.get("param.notes", []))]
+        contents.finished = True
+    if "param.box" in arrays:
+        contents.box = real_array("the box", arrays["param.box"])
+    return contents
+
+
+def _from_plain_names(arrays: Mapping[str, Column], choices: Choices) -> Contents:
+    """Give each array to the nodes or to the edges, by its length."""
+    everything = Table("array", {name: values for name, values in arrays.items() if values.ndim})
+    axes = coordinate_columns(Table("node", everything.columns), choices)
+    ends = everything.named("conns", choices) or everything.named("source", choices)
+    if ends is None:
+        raise InputError(f"no array is named 'throat.conns' or 'edges': {names.listed(arrays)}")
+    num_nodes, num_edges = len(arrays[axes[0]]), len(arrays[ends])
+    contents = Contents(Table("node", {}), Table("edge", {}))
+    for name, values in everything.columns.items():
+        on_nodes = len(values) == num_nodes
+        if on_nodes and num_nodes == num_edges:
+            on_nodes = values.dtype == bool or name in axes or _belongs_to_nodes(name, choices)
+        if on_nodes or len(values) == num_edges:
+            (contents.nodes if on_nodes else contents.edges).columns[name] = values
+        elif any(names.usual(role, [name]) for role in names.USUAL):
+            raise InputError(
+                f"{name!r} has {len(values)} values for {num_nodes} nodes and {num_edges} edges"
+            )
+        else:
+            contents.notes.append(f"dropped {name!r}, which fits neither the nodes nor the edges")
+    return contents
+
+
+def _belongs_to_nodes(name: str, choices: Choices) -> bool:
+    chosen = [choices.columns.get(role) for role in ("capacity", "id")]
+    return (
+        name.lower().startswith(("node", "pore", "vertex"))
+        or names.key(name) in names.USUAL["capacity"] | names.USUAL["id"]
+        or any(isinstance(choice, str) and choice == name for choice in chosen)
+    )
+
+
+def openpnm_arrays(export: Export) -> dict[str, Column]:
+    """A network and its fields under OpenPNM's keys."""
+    data = export.data
+    nodes = export.node_columns({"coords": data.x, "volume": data.capacity})
+    edges = export.edge_columns({"conns": data.edges, "conductance": data.conductance})
+    return {f"pore.{name}": values for name, values in nodes.items()} | {
+        f"throat.{name}": values for name, values in edges.items()
+    }
+
+
+def write_npz(path: Path, export: Export) -> None:
+    """Write an archive that reads back whole."""
+    arrays: dict[str, Any] = openpnm_arrays(export)
+    arrays["param.box"] = export.data.box
+    arrays["param.notes"] = np.array(export.data.notes, dtype=str)
+    arrays["param.netms_version"] = VERSION
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, allow_pickle=False, **arrays)
