@@ -16,6 +16,7 @@ from dolfinx_netms.network.generators.cases import (
     case_data,
     pore_network_data,
 )
+from dolfinx_netms.network.generators.topologies import load_openpnm
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.spe10 import spe10_data
 
@@ -66,6 +67,8 @@ def case(
             field stands in.
         comm: The communicator.
     """
+    if isinstance(RECIPES.get(name), PoreRecipe):
+        load_openpnm()
     network = Network.from_root(lambda: case_data(name, scale, seed, spe10), comm)
     # Two digits are easy to type, and do not depend on the number of ranks.
     return Case(name, network, float(f"{mean_arrival_time(network, 'top') / 3:.2g}"))
@@ -92,6 +95,7 @@ def pore_network(
         seed: The seed of everything random.
         comm: The communicator.
     """
+    load_openpnm()
     recipe = PoreRecipe(dim, side, topology, diameters, viscosity)
     return Network.from_root(lambda: pore_network_data(recipe, seed), comm)
 

@@ -7,6 +7,7 @@ from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.network.data import NetworkData, network_data
 from dolfinx_netms.network.finite_volume import harmonic_mean
 from dolfinx_netms.network.generators.topologies import Topology
+from dolfinx_netms.network.laws import hagen_poiseuille
 
 #: The diameters of the pores and of the throats.
 Diameters = tuple[Floats, Floats]
@@ -51,7 +52,7 @@ def pore_data(
     return network_data(
         x,
         edges,
-        np.pi * radius**4 / (8 * viscosity * length),
+        hagen_poiseuille(radius, length, viscosity),
         4 / 3 * np.pi * pore_radius**3,
         box=[np.zeros(x.shape[1]), np.ones(x.shape[1])],
         node_data={"radius": pore_radius},

@@ -16,11 +16,16 @@ Topology = tuple[Floats, Indices]
 REMOVED = 0.18
 
 
-def regular(side: int, dim: int, rng: np.random.Generator) -> Topology:
-    """A lattice with a node at the centre of each of its cells."""
+def load_openpnm() -> Any:
+    """Import OpenPNM. Every rank must: it starts PETSc again, and uneven starts hang at exit."""
     import openpnm
 
-    return _take_arrays(openpnm.network.Cubic([side] * dim, spacing=1 / side), dim)
+    return openpnm
+
+
+def regular(side: int, dim: int, rng: np.random.Generator) -> Topology:
+    """A lattice with a node at the centre of each of its cells."""
+    return _take_arrays(load_openpnm().network.Cubic([side] * dim, spacing=1 / side), dim)
 
 
 def diluted(side: int, dim: int, rng: np.random.Generator) -> Topology:
@@ -34,12 +39,10 @@ def diluted(side: int, dim: int, rng: np.random.Generator) -> Topology:
 
 def delaunay(side: int, dim: int, rng: np.random.Generator) -> Topology:
     """The Delaunay edges of uniformly random points."""
-    import openpnm
-
     points = np.pad(rng.random((side**dim, dim)), ((0, 0), (0, 3 - dim)))
     # Mirror images beyond the faces prevent long edges along them. A few layers are enough.
     mirrored = min(1.0, 4 / side)
-    return _take_arrays(openpnm.network.Delaunay([1, 1, dim - 2], points, f=mirrored), dim)
+    return _take_arrays(load_openpnm().network.Delaunay([1, 1, dim - 2], points, f=mirrored), dim)
 
 
 TOPOLOGIES: dict[str, Callable[[int, int, np.random.Generator], Topology]] = {
