@@ -3,14 +3,45 @@
 from importlib.metadata import version
 
 import dolfinx_netms.base.stack  # noqa: F401  (first, to load MPI before PETSc)
+from dolfinx_netms import coupling, gallery, io
 from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning
+from dolfinx_netms.io import read_network, write_network
+from dolfinx_netms.multiscale.build import SpectralBasis, multiscale_space
+from dolfinx_netms.multiscale.mesh import create_coarse_mesh
+from dolfinx_netms.multiscale.probe import ProbeBasis
+from dolfinx_netms.multiscale.space import Basis, MultiscaleSpace
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.solvers.conditions import Load, Modulated, dirichletbc
+from dolfinx_netms.solvers.preconditioner import TwoLevelPreconditioner
+from dolfinx_netms.solvers.problem import SteadyProblem, TransientProblem
+from dolfinx_netms.solvers.records import Average, Rate
+from dolfinx_netms.solvers.solution import Solution
 
 __version__ = version("dolfinx-netms")
 
 __all__ = [
+    "Average",
+    "Basis",
     "ConvergenceError",
     "InputError",
+    "Load",
+    "Modulated",
+    "MultiscaleSpace",
     "Network",
     "NetworkWarning",
+    "ProbeBasis",
+    "Rate",
+    "Solution",
+    "SpectralBasis",
+    "SteadyProblem",
+    "TransientProblem",
+    "TwoLevelPreconditioner",
+    "coupling",
+    "create_coarse_mesh",
+    "dirichletbc",
+    "gallery",
+    "io",
+    "multiscale_space",
+    "read_network",
+    "write_network",
 ]

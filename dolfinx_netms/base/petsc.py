@@ -14,6 +14,7 @@ from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning
+from dolfinx_netms.base.recycling import RecycledGuess
 
 Options = Mapping[str, Any]
 
@@ -90,6 +91,7 @@ class LinearSolver:
         defaults: Our PETSc options.
         overrides: The user's, which win.
         preconditioner: A context for a PETSc PC of type ``python``.
+        recycle: Whether an iterative solve starts from the best mix of earlier solutions.
     """
 
     def __init__(
@@ -97,7 +99,9 @@ class LinearSolver:
         matrix: PETSc.Mat,
         defaults: Options,
         overrides: Options | None = None,
+        *,
         preconditioner: object | None = None,
+        recycle: bool = False,
     ) -> None:
         PETSc.garbage_cleanup(matrix.comm)
         self.iterations = 0
@@ -123,9 +127,14 @@ class LinearSolver:
                 if not overrides:
                     raise
                 raise InputError(f"PETSc refused the options {overrides}: {error}") from error
-            unused = [name for name in overrides if not database.used(name)]
+            unused = [name for name in overrides if not database.used(prefix + name)]
         if unused:
             warnings.warn(f"PETSc did not use the options {unused}", NetworkWarning, stacklevel=2)
+        own_guess = {"ksp_guess_type", "ksp_initial_guess_nonzero"} & overrides.keys()
+        self._recycled = None
+        if recycle and not self.is_direct and not own_guess:
+            self._recycled = RecycledGuess(matrix)
+            self.ksp.setInitialGuessNonzero(True)
 
     @property
     def is_direct(self) -> bool:
@@ -137,7 +146,11 @@ class LinearSolver:
         if rhs.ndim == 2:
             return np.stack([self.solve(column) for column in rhs.T], axis=1)
         np.multiply(rhs, self._scale, out=self._rhs.array_w)
+        if self._recycled:
+            self._solution.array_w[:] = guess = self._recycled.guess(self._rhs.array_r)
         self.ksp.solve(self._rhs, self._solution)
         require_converged(self.ksp)
+        if self._recycled and self.ksp.getIterationNumber():
+            self._recycled.learn(self._solution.array_r - guess)
         self.iterations += self.ksp.getIterationNumber()
         return np.array(self._solution.array_r)

@@ -35,6 +35,15 @@ class Frame:
         """Points of shape (n, 3) in the frame's own coordinates."""
         return (x - self.origin) @ self.axes.T
 
+    def seen_from(self, x: Floats, gdim: int) -> Floats:
+        """The points as a mesh with ``gdim`` coordinates sees them.
+
+        A network that is level in the remaining coordinates may lie at any height in them.
+        """
+        if gdim == 3 or np.abs(self.axes[:, gdim:]).max() > FLATNESS:
+            return x
+        return np.pad(x[:, :gdim], ((0, 0), (0, 3 - gdim)))
+
 
 def fit_frame(x: Floats) -> Frame:
     """The frame of a cloud of points."""

@@ -1,0 +1,102 @@
+"""How the coarse grid covers the nodes that a rank can see."""
+
+import numpy as np
+
+from dolfinx_netms.base.arrays import Floats, Indices, group_by
+from dolfinx_netms.base.parallel import global_sum, reject_anywhere
+from dolfinx_netms.fem.locate import distance_to_cells
+from dolfinx_netms.multiscale.grid import CoarseGrid
+from dolfinx_netms.network.graph import Network
+
+
+def locate_nodes(grid: CoarseGrid, network: Network) -> Indices:
+    """The coarse cell of each of this rank's nodes. Collective."""
+    points = network.frame.seen_from(network.x, grid.gdim)
+    cells = grid.locate(points)
+
+    def describe(node: int) -> str:
+        distance = distance_to_cells(grid.vertices[grid.cells], points[node])
+        return (
+            f"node {network.node_ids[node]} at {network.x[node].tolist()} lies outside the coarse "
+            f"mesh, at a distance of {distance:.3g}"
+        )
+
+    reject_anywhere(network.comm, cells < 0, network.node_ids, "nodes outside", describe)
+    return cells
+
+
+class Cover:
+    """The nodes of the network's largest cluster, sorted into cells and patches. Collective.
+
+    It holds this rank's nodes and its ghosts, so that products over edges need no messages.
+    A patch's *piece* is its nodes on this rank, cell by cell.
+
+    Args:
+        grid: The coarse grid.
+        network: The network.
+        cells: The cell of each of this rank's nodes.
+
+    Attributes:
+        cell: The cell of each node and ghost, covered or not.
+        order: The covered ones, sorted by cell.
+        start: Cell k has ``order[start[k]:start[k + 1]]``.
+        hats: For each corner of its cell, that corner's hat at each node of ``order``.
+        sizes: The number of nodes of each patch, on all ranks together.
+    """
+
+    def __init__(self, grid: CoarseGrid, network: Network, cells: Indices) -> None:
+        self.grid, self.network = grid, network
+        self.cell = network.with_ghosts(cells.astype(np.int32))
+        covered = np.flatnonzero(network.with_ghosts(network.cluster == 0))
+        order, self.start = group_by(self.cell[covered], len(grid.cells))
+        self.order = covered[order]
+
+        points = network.frame.seen_from(network.with_ghosts(network.x), grid.gdim)
+        self.hats = np.empty((grid.cells.shape[1], len(order)))
+        for first in range(0, len(order), 100_000):
+            nodes = self.order[first : first + 100_000]
+            self.hats[:, first : first + 100_000] = grid.hats(self.cell[nodes], points[nodes]).T
+
+        corners, patch_start = group_by(grid.cells.ravel(), len(grid.vertices))
+        around = np.column_stack(np.divmod(corners, grid.cells.shape[1]))
+        self._around = [pairs.tolist() for pairs in np.split(around, patch_start[1:-1])]
+        bounds = self.start.tolist()
+        self._spans = [
+            [slice(bounds[cell], bounds[cell + 1]) for cell, _ in pairs] for pairs in self._around
+        ]
+        own = np.bincount(cells[network.cluster == 0], minlength=len(grid.cells))
+        per_cell = global_sum(network.comm, own)
+        self.sizes = np.add.reduceat(per_cell[around[:, 0]], patch_start[:-1])
+
+    @property
+    def num_patches(self) -> int:
+        """One for each vertex of the grid."""
+        return len(self._around)
+
+    def cells_of(self, patch: int) -> list[int]:
+        """The cells of a patch, ascending."""
+        return [cell for cell, _ in self._around[patch]]
+
+    def spans(self, patch: int) -> list[slice]:
+        """Where the piece of a patch lies in ``order``, one slice for each of its cells."""
+        return self._spans[patch]
+
+    def sort(self, values: np.ndarray, *, ghosts: bool = False) -> np.ndarray:
+        """Nodal values (rows) along the last axis in ``order``. Collective if ``ghosts``.
+
+        Without ``ghosts`` those are zero, so that sums over ranks count each node once.
+        """
+        if ghosts:
+            values = self.network.with_ghosts(values)
+        elif missing := len(self.cell) - len(values):
+            values = np.concatenate([values, np.zeros((missing, *values.shape[1:]), values.dtype)])
+        return np.ascontiguousarray(values.T).take(self.order, axis=-1)
+
+    def piece(self, patch: int, in_order: np.ndarray) -> np.ndarray:
+        """A patch's share of an array whose last axis follows ``order``."""
+        return np.concatenate([in_order[..., span] for span in self._spans[patch]], axis=-1)
+
+    def hat(self, patch: int) -> Floats:
+        """A patch's hat function on its piece."""
+        pairs = zip(self._around[patch], self._spans[patch], strict=True)
+        return np.concatenate([self.hats[corner, span] for (_, corner), span in pairs])

@@ -1,0 +1,102 @@
+"""Values at nodes, from numbers, arrays and functions."""
+
+import inspect
+from collections.abc import Callable
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_netms.base.arrays import Floats, Mask
+from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.parallel import collective_errors, reject_anywhere
+from dolfinx_netms.network.data import real_array
+from dolfinx_netms.network.graph import Network
+
+#: Values at nodes: one number; an array over all nodes in the user's order, or over this rank's;
+#: or a function f(x) or f(x, t) of x with shape (3, n).
+Field = npt.ArrayLike | Callable[..., npt.ArrayLike]
+
+
+def depends_on_time(field: Field) -> bool:
+    """Whether a field is a function with a second argument: one without a default, or named t."""
+    if not callable(field):
+        return False
+    try:
+        parameters = list(inspect.signature(field).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    named = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return len(named) > 1 and (named[1].default is named[1].empty or named[1].name == "t")
+
+
+def nodal_values(
+    network: Network, field: Field, name: str, *, time: float = 0.0, where: Mask | None = None
+) -> Floats:
+    """A field's finite values at this rank's nodes, or at those in ``where``. Collective.
+
+    Args:
+        network: The network.
+        field: The field.
+        name: What to call it in an error.
+        time: For a function f(x, t).
+        where: A mask over this rank's nodes.
+    """
+    nodes = slice(None) if where is None else where
+    ids = network.node_ids[nodes]
+    with collective_errors(network.comm):
+        if callable(field):
+            x = network.x[nodes].T
+            given = real_array(name, field(x, time) if depends_on_time(field) else field(x))
+            if given.shape not in ((), ids.shape):
+                raise InputError(
+                    f"{name} must return one number or shape {ids.shape} for x of shape "
+                    f"{x.shape}, not shape {given.shape}; a function of time is f(x, t)"
+                )
+        elif (given := real_array(name, field)).ndim:
+            given = _own_rows(network, given, name, ndim=1)[nodes]
+    values = np.broadcast_to(given, ids.shape).copy()
+    when = f" at t = {time:g}" if depends_on_time(field) else ""
+    reject_anywhere(
+        network.comm,
+        ~np.isfinite(values),
+        ids,
+        "nodes",
+        lambda i: f"{name} is {values[i]} at node {ids[i]}{when}, but must be finite",
+    )
+    return values
+
+
+def nonnegative_values(network: Network, field: Field, name: str) -> Floats:
+    """The values of a coefficient, which may not be negative or depend on time. Collective."""
+    if depends_on_time(field):
+        raise InputError(f"{name} may depend on position, but not on time")
+    values, ids = nodal_values(network, field, name), network.node_ids
+    reject_anywhere(
+        network.comm,
+        values < 0,
+        ids,
+        "nodes",
+        lambda i: f"{name} is {values[i]:g} at node {ids[i]}, but must not be negative",
+    )
+    return values
+
+
+def nodal_block(network: Network, columns: npt.ArrayLike, name: str) -> Floats:
+    """This rank's rows of an array with one finite field in each column. Collective."""
+    with collective_errors(network.comm):
+        block = _own_rows(network, real_array(name, columns), name, ndim=2)
+    ids, bad = network.node_ids, ~np.isfinite(block).all(axis=1)
+    reject_anywhere(network.comm, bad, ids, "nodes", lambda i: f"{name} are not finite at {ids[i]}")
+    return block
+
+
+def _own_rows(network: Network, array: Floats, name: str, ndim: int) -> Floats:
+    if array.ndim == ndim and len(array) == len(network.x):
+        return array
+    if array.ndim == ndim and len(array) == network.num_nodes:
+        return array[network.node_ids]
+    share = f", or for each of the {len(network.x)} on this rank" if network.comm.size > 1 else ""
+    raise InputError(
+        f"{name} must be a {ndim}D array with a row for each of the {network.num_nodes} "
+        f"nodes{share}, not of shape {array.shape}"
+    )
