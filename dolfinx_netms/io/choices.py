@@ -64,6 +64,13 @@ class Choices:
             ) from None
         return require_positive("the length unit", size)
 
+    def require_unused(self, *, but: str = "") -> None:
+        """Refuse a second source that this format would ignore."""
+        if self.edges is not None and but != "edges":
+            raise InputError("a file of edges is only for a table of nodes")
+        if self.coordinates is not None and but != "coordinates":
+            raise InputError("coordinates are only for a matrix or a graph")
+
     def describe_law(self, law: str) -> str:
         """A law and its constant, for the notes."""
         if law == "diffusion":

@@ -8,7 +8,7 @@ from dolfinx_netms.base.arrays import Floats, Indices, sum_by
 from dolfinx_netms.base.errors import InputError, reject_any
 from dolfinx_netms.io import names
 from dolfinx_netms.io.choices import GEOMETRY_ROLES, Choices, UndecidedError, how_to_choose
-from dolfinx_netms.io.columns import Table, chosen_names
+from dolfinx_netms.io.columns import Table
 from dolfinx_netms.network import laws
 from dolfinx_netms.network.data import real_array
 
@@ -38,6 +38,7 @@ class Coefficients:
 
     Attributes:
         used: The quantities taken from the file, by name.
+        radius_at_nodes: Whether the nodes' radii are those of tubes, and so not of spheres.
     """
 
     nodes: Table
@@ -46,11 +47,16 @@ class Coefficients:
     ends: Indices
     choices: Choices
     used: dict[str, str] = field(default_factory=dict)
+    radius_at_nodes: bool = False
 
     def candidates(self, quantity: str, table: Table) -> list[str]:
         """The columns that could hold a quantity. A usual name shuts out the others."""
         roles, marks = _QUANTITIES[quantity]
-        taken = {names.key(name) for name in chosen_names(self.choices)}
+        taken = {
+            names.key(choice)
+            for role, choice in self.choices.columns.items()
+            if isinstance(choice, str) and (role == "capacity") == (table is self.nodes)
+        }
         free = [
             name
             for name, values in table.columns.items()
@@ -103,10 +109,13 @@ class Coefficients:
     def _chosen(self, role: str, table: Table) -> Found:
         choice = self.choices.columns[role]
         if isinstance(choice, str):
-            if (name := names.find(choice, table.columns)) is not None:
+            # "pore.diameter" must not be taken for the throats' "diameter".
+            foreign = choice.startswith("pore." if table is self.edges else "throat.")
+            if not foreign and (name := names.find(choice, table.columns)) is not None:
                 return self._column(role, table, name)
             if role in ("radius", "diameter") and (name := names.find(choice, self.nodes.columns)):
                 at_nodes = self._column(role, self.nodes, name)
+                self.radius_at_nodes = True
                 return Found(at_nodes.values[self.ends].mean(axis=1), f"{name!r} at the two ends")
             try:
                 choice = float(choice)
@@ -164,6 +173,8 @@ class Coefficients:
         )
         if not wants_law and (found := self.take("conductance")):
             return found
+        if not wants_law and "hydraulic_size_factors" in self.edges.columns:
+            return self._by_size_factors()
         if wants_law or self.has("radius"):
             default = "shape-factor" if self.has("shape_factor") else "hagen-poiseuille"
             return self._by_law(self.choices.law or default)
@@ -177,6 +188,13 @@ class Coefficients:
             if like_length.mean() < 0.9 or np.ptp(found.values) == 0:
                 return found
         raise self._missing("conductance or radius")
+
+    def _by_size_factors(self) -> Found:
+        """OpenPNM's conduit: pore, throat and pore, each of conductance factor / viscosity."""
+        factors = self.edges.numbers("hydraulic_size_factors") * self.choices.metres**3
+        resistance = (1 / factors).sum(axis=tuple(range(1, factors.ndim)))
+        origin = f"'hydraulic_size_factors' in series, viscosity {self.choices.viscosity:g} Pa s"
+        return Found(1 / (self.choices.viscosity * resistance), origin)
 
     def _unexplained(self) -> list[str]:
         return [
@@ -231,8 +249,7 @@ class Coefficients:
         if found := self.take("capacity"):
             return found
         sizes = self.candidates("radius", self.nodes)
-        of_edges = self.used.get("radius", self.used.get("diameter"))
-        if len(sizes) == 1 and (of_edges is None or of_edges in self.edges.columns):
+        if len(sizes) == 1 and not self.radius_at_nodes:
             size = self._column("node size", self.nodes, sizes[0]).values
             if size.any():
                 radius = size / 2 if _is_diameter(sizes[0]) else size

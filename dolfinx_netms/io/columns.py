@@ -123,7 +123,7 @@ def from_openpnm_keys(arrays: Mapping[str, Column]) -> Contents | None:
     tables = {"pore": Table("node", {}), "throat": Table("edge", {})}
     for match, name in keys:
         prefix, item, short = match.groups()
-        if short == "all" and arrays[name].all() and (item == "throat" or prefix != owner):
+        if short == "all" and (item == "throat" or prefix != owner):
             continue
         plain = prefix == owner or holders[item, short] == 1
         tables[item].columns[short if plain else f"{prefix}.{short}"] = arrays[name]
@@ -132,7 +132,7 @@ def from_openpnm_keys(arrays: Mapping[str, Column]) -> Contents | None:
 
 def as_column(values: Any) -> Column:
     """Values of any kind as numbers or booleans if all are, else as objects."""
-    if isinstance(values, np.ndarray) and values.dtype.kind != "O":
+    if isinstance(values, np.ndarray) and (values.dtype.kind != "O" or not values.ndim):
         return values
     values = list(values)
     if not any(isinstance(value, str) for value in values):

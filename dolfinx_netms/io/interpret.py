@@ -71,6 +71,11 @@ def _to_metres(contents: Contents, axes: list[str], choices: Choices) -> str:
         sized += [(table, name, power) for name, power in powers.items() if power]
     stated = {name: size for _, name, _ in sized if (size := names.stated_metres(name))}
     bare = list(dict.fromkeys(name for _, name, _ in sized if name not in stated))
+    if choices.length_unit is None and (odd := [n for n in bare if names.split_unit(n)[1]]):
+        raise UndecidedError(
+            f"the unit of {names.listed(odd)} is not known: give its size in metres with "
+            "--length-unit (in Python, length_unit=)"
+        )
     if set(stated.values()) - {1.0} and bare and choices.length_unit is None:
         raise UndecidedError(
             f"{names.listed(stated)} state a unit, but {names.listed(bare)} do not: "

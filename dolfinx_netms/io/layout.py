@@ -49,11 +49,12 @@ def take_ends(contents: Contents, num_nodes: int, choices: Choices) -> Column:
     if not choices.columns.keys() & {"source", "target"} and (
         name := edges.named("conns", choices)
     ):
-        ends = edges.numbers(name)
+        pairs = edges.numbers(name)
         del edges.columns[name]
-        return ends
-    source, target = _end_columns(edges, choices)
+        return pairs
+    source, target = end_columns(edges, choices)
     id_name = contents.nodes.named("id", choices)
+    ends: Column
     if id_name is None:
         ends = np.column_stack([edges.numbers(source), edges.numbers(target)])
         ends -= _first_number(ends, num_nodes, contents.notes)
@@ -65,12 +66,14 @@ def take_ends(contents: Contents, num_nodes: int, choices: Choices) -> Column:
     return ends
 
 
-def _end_columns(edges: Table, choices: Choices) -> tuple[str, str]:
-    if not choices.columns.keys() & {"source", "target"}:
-        by_key = {names.key(name): name for name in edges.columns}
-        for stem in ("", "node", "pore", "vertex", "n", "p", "v"):
-            if {f"{stem}0", f"{stem}1"} <= by_key.keys() and f"{stem}2" not in by_key:
-                return by_key[f"{stem}0"], by_key[f"{stem}1"]
+def end_columns(edges: Table, choices: Choices) -> tuple[str, str]:
+    """The columns of the edges' first and second nodes."""
+    by_key = {names.key(name): name for name in edges.columns}
+    plain = names.usual("source", edges.columns) and names.usual("target", edges.columns)
+    if not plain and not choices.columns.keys() & {"source", "target"}:
+        for first, second in names.END_PAIRS:
+            if first in by_key and second in by_key:
+                return by_key[first], by_key[second]
     source, target = edges.named("source", choices), edges.named("target", choices)
     if source is None or target is None:
         role = "source" if source is None else "target"

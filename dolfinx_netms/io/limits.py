@@ -6,6 +6,7 @@ from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.resources import machine_memory
 
 MAX_ITEMS = 2_000_000_000
+MAX_COLUMNS = 2_000
 MAX_BYTES = 100 * 10**9
 
 
@@ -16,6 +17,12 @@ def require_items(place: str, count: float, plural: str) -> int:
     if not count >= 0 or count != int(count):
         raise InputError(f"{place}: {count:g} is not a number of {plural}")
     return int(count)
+
+
+def require_columns(count: int) -> None:
+    """Refuse more columns than any network has."""
+    if count > MAX_COLUMNS:
+        raise InputError(f"there are {count:,} columns; the limit is {MAX_COLUMNS:,}")
 
 
 def require_bytes(path: Path, size: int) -> None:

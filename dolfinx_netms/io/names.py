@@ -17,11 +17,17 @@ def _axis(letter: str) -> set[str]:
     return {letter, *(letter + kind for kind in kinds), *(kind + letter for kind in kinds)}
 
 
-def _end(words: str, marks: str) -> set[str]:
-    stems = ("node", "pore", "vertex", "point", "n", "p", "v", "id", "end", "nodeid")
-    names = {stem + mark for stem in stems for mark in marks}
-    return names | {word + end for word in words.split() for end in ("", "node", "id", "pore")}
+def _end(stems: str) -> set[str]:
+    endings = ("", "node", "id", "pore", "vertex", "nodeid", "index")
+    return {stem + ending for stem in stems.split() for ending in endings}
 
+
+#: Names for an edge's ends that mean it only together.
+END_PAIRS = [
+    (stem + first, stem + second)
+    for stem in ("node", "pore", "vertex", "point", "nodeid", "end", "id", "n", "p", "v", "")
+    for first, second in ("01", "12", "ij", "uv", "ab")
+] + [("1id", "2id"), ("node1id", "node2id")]
 
 #: Names that leave no doubt, as :func:`key` spells them.
 USUAL = {
@@ -30,8 +36,8 @@ USUAL = {
     "y": _axis("y"),
     "z": _axis("z"),
     "coords": {"coords", "coordinates", "pos", "position", "positions", "xyz", "points", "nodes"},
-    "source": _end("source src from start tail i u first", "1a") | {"1", "a"},
-    "target": _end("target tgt dst to end head j v second", "2b") | {"2", "b"},
+    "source": _end("source src from start tail"),
+    "target": _end("target tgt dst to end head"),
     "conns": {"conns", "edges", "connectivity", "connections", "links", "segments"},
     "conductance": {"conductance"},
     "capacity": {"capacity", "volume", "vol"},

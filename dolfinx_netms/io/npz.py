@@ -8,14 +8,15 @@ from tokenize import TokenError
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.files import replacing
 from dolfinx_netms.io import names
 from dolfinx_netms.io.choices import Choices
-from dolfinx_netms.io.columns import Column, Contents, Table, from_openpnm_keys
+from dolfinx_netms.io.columns import Column, Contents, Table, as_column, from_openpnm_keys
 from dolfinx_netms.io.export import Export
-from dolfinx_netms.io.layout import coordinate_columns
+from dolfinx_netms.io.layout import coordinate_columns, end_columns
 from dolfinx_netms.io.limits import require_bytes
 from dolfinx_netms.network.data import real_array
 
@@ -52,8 +53,31 @@ def load_arrays(path: Path) -> dict[str, Column]:
     return arrays
 
 
+def load_matrix(path: Path) -> Any:
+    """The matrix in an archive from ``scipy.sparse.save_npz``."""
+    try:
+        matrix = sparse.load_npz(path)
+        if hasattr(matrix, "check_format"):
+            matrix.check_format()
+    except (*_DAMAGE, KeyError, TypeError) as error:
+        raise InputError(f"the sparse matrix is damaged: {error}") from error
+    return matrix
+
+
+def from_dictionary(source: Mapping[Any, Any], choices: Choices) -> Contents:
+    """The contents of a dictionary of arrays or lists, such as PoreSpy makes."""
+    arrays = {
+        str(name): as_column(values)
+        if isinstance(values, list | tuple | np.ndarray)
+        else np.asarray(values)
+        for name, values in source.items()
+    }
+    return from_arrays(arrays, choices)
+
+
 def from_arrays(arrays: Mapping[str, Column], choices: Choices) -> Contents:
     """The contents of an archive or a dictionary."""
+    choices.require_unused()
     contents = from_openpnm_keys(arrays) or _from_plain_names(arrays, choices)
     if "param.netms_version" in arrays:
         version = arrays["param.netms_version"].tolist()
@@ -68,11 +92,9 @@ def from_arrays(arrays: Mapping[str, Column], choices: Choices) -> Contents:
 
 def _from_plain_names(arrays: Mapping[str, Column], choices: Choices) -> Contents:
     """Give each array to the nodes or to the edges, by its length."""
-    everything = Table("array", {name: values for name, values in arrays.items() if values.ndim})
+    everything = Table("edge", {name: values for name, values in arrays.items() if values.ndim})
     axes = coordinate_columns(Table("node", everything.columns), choices)
-    ends = everything.named("conns", choices) or everything.named("source", choices)
-    if ends is None:
-        raise InputError(f"no array is named 'throat.conns' or 'edges': {names.listed(arrays)}")
+    ends = everything.named("conns", choices) or end_columns(everything, choices)[0]
     num_nodes, num_edges = len(arrays[axes[0]]), len(arrays[ends])
     contents = Contents(Table("node", {}), Table("edge", {}))
     for name, values in everything.columns.items():

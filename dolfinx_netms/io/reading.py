@@ -1,6 +1,7 @@
 """Reading a network from any file or object that holds one."""
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,17 +10,39 @@ from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
+from scipy import sparse
 
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.files import PathLike
 from dolfinx_netms.io.choices import Choices
 from dolfinx_netms.io.columns import Contents
+from dolfinx_netms.io.dgf import read_dgf
+from dolfinx_netms.io.graphs import from_networkx, read_json
 from dolfinx_netms.io.interpret import interpret
 from dolfinx_netms.io.limits import require_file
-from dolfinx_netms.io.npz import from_arrays, load_arrays
+from dolfinx_netms.io.matrix import from_matrix
+from dolfinx_netms.io.npz import from_arrays, from_dictionary, load_arrays, load_matrix
+from dolfinx_netms.io.openpnm_objects import openpnm_columns
+from dolfinx_netms.io.pergeos import read_pergeos
 from dolfinx_netms.io.statoil import read_statoil, statoil_files
+from dolfinx_netms.io.tables import read_tables
+from dolfinx_netms.io.text import read_text
+from dolfinx_netms.io.vtk_reader import read_vtk
 from dolfinx_netms.network.data import NetworkData
 from dolfinx_netms.network.graph import Network
+
+_TEXT_FORMATS = (
+    (r"<VTKFile\b|\A\s*# vtk DataFile", read_vtk),
+    (r"(?im)^[ \t]*DGF[ \t]*(%|$)", read_dgf),
+    (r"\A\s*# *(Avizo|AmiraMesh)|(?m:^define VERTEX)", read_pergeos),
+)
+_REFUSED = {
+    b"\x80": "a pickle, which could run code and is never loaded; save its arrays with numpy.savez",
+    b"\x93NUMPY": "a single array; save the network's arrays together with numpy.savez",
+    b"\x1f\x8b": "a gzip file; unpack it first",
+    b"\x89HDF": "an HDF5 file; load it yourself, and pass its arrays as a dictionary",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save its sheets as CSV",
+}
 
 
 def read_network(
@@ -88,8 +111,38 @@ def _read_file(path: Path, choices: Choices) -> NetworkData:
 
 
 def _file_contents(path: Path, choices: Choices) -> Contents:
-    return from_arrays(load_arrays(path), choices)
+    with path.open("rb") as file:
+        magic = file.read(8)
+    if magic.startswith(b"PK"):
+        arrays = load_arrays(path)
+        if "format" in arrays and "shape" in arrays:
+            return from_matrix(load_matrix(path), choices)
+        return from_arrays(arrays, choices)
+    for start, advice in _REFUSED.items():
+        if magic.startswith(start):
+            raise InputError(f"this is {advice}")
+    head = read_text(path, 2**16)
+    for mark, reader in _TEXT_FORMATS:
+        if re.search(mark, head):
+            choices.require_unused()
+            return reader(path)
+    if re.match(r'\s*\{\s*["}]', head) or path.suffix.lower() == ".json":
+        return read_json(path, choices)
+    if "\0" in head or path.suffix.lower() in (".npz", ".vtp", ".vtu", ".vtk", ".dgf", ".am"):
+        raise InputError("the format is not recognised: the file is damaged, or holds no network")
+    return read_tables(path, choices)
 
 
 def _object_contents(source: Any, choices: Choices) -> Contents:
-    return from_arrays({name: np.asarray(values) for name, values in source.items()}, choices)
+    if sparse.issparse(source):
+        return from_matrix(source, choices)
+    if hasattr(source, "is_multigraph"):
+        return from_networkx(source, choices)
+    if isinstance(source, Mapping | list) and hasattr(source, "network"):
+        return from_arrays(openpnm_columns(source), choices)
+    if isinstance(source, Mapping):
+        return from_dictionary(source, choices)
+    raise InputError(
+        f"cannot read a network from a {type(source).__name__}: give a path, an OpenPNM object, "
+        "a dictionary of arrays, a NetworkX graph or a SciPy sparse matrix"
+    )

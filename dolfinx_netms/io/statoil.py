@@ -103,6 +103,16 @@ def _records(
     return rows
 
 
+def _require_whole_last_line(path: Path) -> None:
+    """A pore's line lists its neighbours and throats. They are not read, but they show a cut."""
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 2**16))
+        last = file.read().replace(b"\0", b"").rstrip().splitlines()[-1:]
+    words = b"".join(last).split()
+    if len(words) > 4 and words[4].isdigit() and len(words) < 7 + 2 * float(words[4]):
+        raise InputError(f"{path}, line {_body(path, 0)[-1][0]}: the last pore's line is cut short")
+
+
 def _per_length(law: str, radius: Floats, shape: Floats, choices: Choices) -> Floats:
     """The conductance of a unit length of each element."""
     if law == "hagen-poiseuille":
@@ -117,6 +127,7 @@ def read_statoil(files: list[Path], choices: Choices) -> NetworkData:
     """The file's pores in order, then one node on the box's face for each reservoir throat."""
     if choices.columns or choices.only:
         raise InputError(f"{files[0]}: the Statoil format has fixed columns; none can be chosen")
+    choices.require_unused()
     for file in files:
         require_file(file)
     start, num_pores, size = _header(files[0], 4, "pores")
@@ -124,6 +135,7 @@ def read_statoil(files: list[Path], choices: Choices) -> NetworkData:
         raise InputError(f"{files[0]}, line {start}: expected a count and three sides, above zero")
     link_start, num_throats, _ = _header(files[2], 1, "throats")
     node1 = _records(files[0], num_pores, 7, start=start, ragged=True)
+    _require_whole_last_line(files[0])
     node2 = _records(files[1], num_pores, 4)
     link1 = _records(files[2], num_throats, 6, start=link_start)
     link2 = _records(files[3], num_throats, 7)

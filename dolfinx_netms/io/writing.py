@@ -7,9 +7,11 @@ from dolfinx_netms.base.files import PathLike
 from dolfinx_netms.base.parallel import collective_errors
 from dolfinx_netms.io.export import Fields, gather_export
 from dolfinx_netms.io.npz import write_npz
+from dolfinx_netms.io.tables import write_tables
+from dolfinx_netms.io.vtk_writer import write_vtk
 from dolfinx_netms.network.graph import Network
 
-WRITERS = {".npz": write_npz}
+WRITERS = {".npz": write_npz, ".csv": write_tables, ".vtp": write_vtk, ".vtu": write_vtk}
 
 
 def write_network(

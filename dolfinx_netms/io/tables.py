@@ -1,0 +1,203 @@
+"""Plain tables of nodes and of edges, and OpenPNM's table of both."""
+
+import csv
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.files import replacing
+from dolfinx_netms.io import names
+from dolfinx_netms.io.cells import RISKY_START, Sheet, parse_cells, read_sheet
+from dolfinx_netms.io.choices import LAYOUT_ROLES, Choices
+from dolfinx_netms.io.columns import Column, Contents, Table, chosen_names, from_openpnm_keys
+from dolfinx_netms.io.export import Export
+from dolfinx_netms.io.layout import end_columns
+from dolfinx_netms.io.limits import require_file
+
+_NODE_WORDS = ("nodes", "node", "pores", "pore", "vertices", "points")
+_EDGE_WORDS = ("edges", "edge", "throats", "throat", "links", "link", "segments")
+_OPENPNM_COLUMN = re.compile(r"(.*\.)?(pore\.coords|throat\.conns)(\[0\])?")
+_BLOCK_ROWS = 10_000
+
+
+def read_tables(path: Path, choices: Choices) -> Contents:
+    """Read OpenPNM's one table, or a table of nodes and one of edges, given either."""
+    choices.require_unused(but="edges")
+    first = _read(path, choices)
+    if sum(bool(_OPENPNM_COLUMN.fullmatch(name)) for name in first.cells) > 1:
+        choices.require_unused()
+        return _openpnm_table(first)
+    is_nodes = choices.edges is not None or not _holds_edges(first, choices)
+    other = _partner(first, is_nodes) if choices.edges is None else Path(choices.edges)
+    require_file(other)
+    with _naming(other):
+        second = _read(other, choices)
+    nodes, edges = (first, second) if is_nodes else (second, first)
+    contents = Contents(
+        _table(nodes, "node", choices, path), _table(edges, "edge", choices, path), typed=False
+    )
+    contents.notes.append(f"nodes from {nodes.path.name}, edges from {edges.path.name}")
+    return contents
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"in {path.name}, {error}") from None
+
+
+def _read(path: Path, choices: Choices) -> Sheet:
+    chosen = {names.key(name) for name in chosen_names(choices)}
+    known = chosen.union(*names.USUAL.values(), *names.END_PAIRS) - {"0", "1", "2"}
+    needed = chosen.union(
+        *(names.USUAL[role] for role in ("x", "source", "coords", "conns")),
+    ) - {"nodes", "points", "edges", "links", "segments"}
+
+    def score(header: list[str]) -> int:
+        keys = {names.key(name.removesuffix("[0]")) for name in header}
+        paired = any(a in keys and b in keys for a, b in names.END_PAIRS if not a.isdigit())
+        paired = paired or any(name[:1].isalpha() and names.key(name).isdigit() for name in header)
+        if any(_OPENPNM_COLUMN.fullmatch(name) for name in header):
+            return len(header)
+        return len(keys & known) + paired if paired or keys & needed else 0
+
+    return read_sheet(path, score)
+
+
+def _names_only(sheet: Sheet, item: str) -> Table:
+    return Table(item, dict.fromkeys(sheet.cells, np.empty(0)))
+
+
+def _holds_edges(sheet: Sheet, choices: Choices) -> bool:
+    try:
+        end_columns(_names_only(sheet, "edge"), choices)
+    except InputError:
+        return False
+    # Velocities u and v may stand beside a node's coordinates, and a midpoint beside the ends.
+    has_points = names.usual("x", sheet.cells) or "x" in choices.columns
+    return not has_points or any(word in sheet.path.stem.lower() for word in _EDGE_WORDS[::2])
+
+
+def _partner(sheet: Sheet, is_nodes: bool) -> Path:
+    """The other table: edges.csv for nodes.csv, net_edges.csv for net.csv, and back."""
+    path, stem = sheet.path, sheet.path.stem.lower()
+    own, others = (_NODE_WORDS, _EDGE_WORDS) if is_nodes else (_EDGE_WORDS, _NODE_WORDS)
+    stems = [new.join(stem.rsplit(old, 1)) for old in own if old in stem for new in others]
+    files = {file.name.lower(): file for file in path.parent.iterdir() if file != path}
+    written = f"{stem}_edges" if is_nodes else stem.removesuffix("_edges")
+    for group in ([written], stems) if is_nodes else (stems, [written]):
+        found = {files[name] for stem in group if (name := stem + path.suffix.lower()) in files}
+        if len(found) == 1:
+            return found.pop()
+        if found:
+            fault = f"the other could be any of {names.listed(sorted(f.name for f in found))}"
+            break
+    else:
+        fault = f"no table of {'edges' if is_nodes else 'nodes'} lies beside it"
+    raise InputError(
+        f"this is one table, with the columns {names.listed(sheet.cells)}, and {fault}. Give the "
+        "nodes as the file, and the edges with --edges FILE (in Python, edges=)"
+    )
+
+
+def _table(sheet: Sheet, item: str, choices: Choices, given: Path) -> Table:
+    cells = dict(sheet.cells)
+    unnamed = all(re.fullmatch(r"column\d+", name) for name in cells)
+    mapped = choices.columns.keys() & set(LAYOUT_ROLES)
+    header = _names_only(sheet, item)
+    if item == "edge" and unnamed and len(cells) == 2 and "source" not in mapped:
+        cells = dict(zip(("source", "target"), cells.values(), strict=True))
+    elif item == "node" and not unnamed and "column1" in cells and not header.named("id", choices):
+        # pandas writes its index without a name. Plain row numbers say nothing about the edges.
+        index = cells.pop("column1")
+        cells |= {} if index == [str(row) for row in range(len(index))] else {"id": index}
+    sheet = replace(sheet, cells=cells)
+    header = _names_only(sheet, item)
+    if item == "node":
+        ids = [name] if (name := header.named("id", choices)) else []
+    else:
+        ids = [] if "conns[0]" in map(str.lower, cells) else list(end_columns(header, choices))
+    with _naming(sheet.path):
+        columns = parse_cells(sheet, as_text=ids)
+    return Table(item, columns, sheet.lines, "" if sheet.path == given else sheet.path.name)
+
+
+def _openpnm_table(sheet: Sheet) -> Contents:
+    """Pores and throats side by side, the shorter padded with blanks."""
+    cells = {}
+    for item in ("pore.", "throat."):
+        own = {name: column for name, column in sheet.cells.items() if item in name}
+        count = max((_filled(column) for column in own.values()), default=0)
+        for name, column in own.items():
+            if not name.endswith(("pore.coords", "throat.conns")):
+                cells[name] = column[:count]
+                continue
+            # OpenPNM 1 kept a whole vector in one cell.
+            vectors = [cell.strip("[]").split() for cell in column[:count]]
+            for k in range(3 if item == "pore." else 2):
+                cells[f"{name}[{k}]"] = ["".join(vector[k : k + 1]) for vector in vectors]
+    contents = from_openpnm_keys(parse_cells(replace(sheet, cells=cells)))
+    assert contents is not None
+    contents.nodes.lines = contents.edges.lines = sheet.lines
+    if "coords" in contents.nodes.columns and "conns" in contents.edges.columns:
+        rows = len(contents.nodes.columns["coords"])
+        if rows == len(sheet.lines) and contents.edges.numbers("conns").max(initial=0) >= rows:
+            raise InputError(
+                f"a throat names a pore beyond the {rows} rows. The file is cut short, or the "
+                "network has more pores than throats, of which OpenPNM's CSV keeps only as many"
+            )
+    return contents
+
+
+def _filled(column: list[str]) -> int:
+    return next((row for row in range(len(column), 0, -1) if column[row - 1]), 0)
+
+
+def _guarded(text: str) -> str:
+    return f"'{text}" if RISKY_START.match(text) else text
+
+
+def _write_table(path: Path, columns: dict[str, Column]) -> None:
+    flat = {}
+    for name, values in columns.items():
+        if values.ndim == 1:
+            flat[name] = values
+        else:
+            parts = values.reshape(len(values), int(np.prod(values.shape[1:]))).T
+            flat |= {f"{name}[{k}]": part for k, part in enumerate(parts)}
+    # Excel reads UTF-8 only after a byte-order mark, which other programs stumble over.
+    texts = [list(flat), *(values.tolist() for values in flat.values() if values.dtype.kind == "U")]
+    plain = all("".join(text).isascii() for text in texts)
+    with path.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(_guarded, flat))
+        for start in range(0, len(flat["id"]), _BLOCK_ROWS):
+            block = [values[start : start + _BLOCK_ROWS] for values in flat.values()]
+            cells = [
+                map(_guarded, v.tolist()) if v.dtype.kind == "U" else v.tolist() for v in block
+            ]
+            writer.writerows(zip(*cells, strict=True))
+
+
+def write_tables(path: Path, export: Export) -> None:
+    """Write the nodes to the path, and the edges beside it."""
+    data = export.data
+    nodes = {"id": np.arange(len(data.x)), **dict(zip("xyz", data.x.T, strict=True))}
+    edges = {
+        "id": np.arange(len(data.edges)),
+        "source": data.edges[:, 0],
+        "target": data.edges[:, 1],
+    }
+    with (
+        replacing(path) as node_file,
+        replacing(path.with_name(f"{path.stem}_edges{path.suffix}")) as edge_file,
+    ):
+        _write_table(node_file, export.node_columns(nodes | {"capacity": data.capacity}))
+        _write_table(edge_file, export.edge_columns(edges | {"conductance": data.conductance}))

@@ -1,0 +1,75 @@
+"""Small files of every text format."""
+
+from mpi4py import MPI
+
+import pytest
+
+SAMPLES = {
+    "statoil": {
+        "s_node1.dat": (
+            "2 10.0 4.0 6.0\n1 3.0 1.0 2.0 2 -1 2 1 0 1 2\n2 7.0 3.0 5.0 2 1 0 0 1 2 3\n"
+        ),
+        "s_node2.dat": "1 11.0 2.0 0.04 0.5\n2 13.0 3.0 0.0625 0.0\n",
+        "s_link1.dat": "3\n1 -1 1 1.0 0.08 3.0\n2 2 1 0.5 0.03 5.0\n3 2 0 1.5 0.06 3.0\n",
+        "s_link2.dat": (
+            "1 -1 1 9.0 0.25 2.0 1.0 0.0\n2 2 1 1.5 0.75 3.0 2.0 0.0\n3 2 0 0.5 9.0 1.25 3.0 0.0\n"
+        ),
+    },
+    "tables": {
+        "nodes.csv": "id,x,y,volume,entrée\n7,0.0,0.0,1.5,1\n3,1.5,0.0,2.5,0\n9,1.5,2.5,3.5,0\n",
+        "edges.csv": "source,target,conductance\n7,3,1.0E-3\n9,3,2.5E-3\n",
+    },
+    "dgf": {
+        "net.dgf": (
+            "DGF\n% Element parameters: ThroatRadius\nVertex\nfirstindex 1\n"
+            "0.0 0.0\n3.0 4.0\n3.0 6.0\n#\nSIMPLEX\nparameters 1\n1 2 1.0E-1\n3 2 2.0E-1\n#\n"
+        )
+    },
+    "pergeos": {
+        "net.am": (
+            "# Avizo 3D ASCII 3.0\ndefine VERTEX 3\ndefine EDGE 2\n"
+            "VERTEX { float[3] VertexCoordinates } @1\nEDGE { int[2] EdgeConnectivity } @2\n"
+            "EDGE { float EqRadius } @3\n# Data section follows\n"
+            "@1\n0 0 0\n3.0 4.0 0\n3.0 6.0 0\n\n@2\n0 1\n2 1\n\n@3\n1.0E-1\n2.0E-1\n"
+        )
+    },
+    "json": {
+        "net.json": (
+            '{"nodes": [{"id": "a", "pos": [0, 0]}, {"id": "é", "pos": [3, 4]},\n'
+            '{"id": "c", "pos": [3, 6]}],\n'
+            '"edges": [{"source": "a", "target": "é", "radius": 0.1},\n'
+            '{"source": "c", "target": "é", "radius": 0.2}]}\n'
+        )
+    },
+    "vtp": {
+        "net.vtp": (
+            '<VTKFile type="PolyData" version="0.1"><PolyData>\n'
+            '<Piece NumberOfPoints="3" NumberOfLines="2"><Points>\n'
+            '<DataArray type="Float64" NumberOfComponents="3" format="ascii">\n'
+            "0 0 0 3 4 0 3 6 0</DataArray></Points><Lines>\n"
+            '<DataArray type="Int32" Name="connectivity" format="ascii">0 1 2 1</DataArray>\n'
+            '<DataArray type="Int32" Name="offsets" format="ascii">2 4</DataArray></Lines>\n'
+            '<CellData><DataArray type="Float64" Name="Radius" format="ascii">0.1 0.2</DataArray>\n'
+            "</CellData></Piece></PolyData></VTKFile>\n"
+        )
+    },
+}
+
+
+@pytest.fixture(scope="session")
+def samples():
+    """For each format, the text of its files. The first is the one to open."""
+    return SAMPLES
+
+
+@pytest.fixture
+def save(shared_tmp_path):
+    """Write files, from text or bytes by name, and give the path of the first."""
+
+    def write(files):
+        for name, content in files.items() if MPI.COMM_WORLD.rank == 0 else ():
+            raw = content if isinstance(content, bytes) else content.encode()
+            (shared_tmp_path / name).write_bytes(raw)
+        return shared_tmp_path / next(iter(files))
+
+    return write
