@@ -3,9 +3,10 @@
 from importlib.metadata import version
 
 import dolfinx_netms.base.stack  # noqa: F401  (first, to load MPI before PETSc)
-from dolfinx_netms import coupling, gallery, io
+from dolfinx_netms import coupling, gallery, io, plot
 from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning
 from dolfinx_netms.io import read_network, write_network
+from dolfinx_netms.io.space_file import load_space, save_space
 from dolfinx_netms.multiscale.build import SpectralBasis, multiscale_space
 from dolfinx_netms.multiscale.mesh import create_coarse_mesh
 from dolfinx_netms.multiscale.probe import ProbeBasis
@@ -16,6 +17,7 @@ from dolfinx_netms.solvers.preconditioner import TwoLevelPreconditioner
 from dolfinx_netms.solvers.problem import SteadyProblem, TransientProblem
 from dolfinx_netms.solvers.records import Average, Rate
 from dolfinx_netms.solvers.solution import Solution
+from dolfinx_netms.solvers.upscaling import upscale
 
 __version__ = version("dolfinx-netms")
 
@@ -41,7 +43,11 @@ __all__ = [
     "dirichletbc",
     "gallery",
     "io",
+    "load_space",
     "multiscale_space",
+    "plot",
     "read_network",
+    "save_space",
+    "upscale",
     "write_network",
 ]

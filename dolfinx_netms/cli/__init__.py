@@ -1,0 +1,5 @@
+"""The ``dolfinx-netms`` command."""
+
+from dolfinx_netms.cli.program import main
+
+__all__ = ["main"]

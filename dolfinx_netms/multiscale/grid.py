@@ -39,11 +39,18 @@ class CoarseGrid:
         """The P1 element."""
         return basix.create_element(basix.ElementFamily.P, basix.CellType[self.cell_type], 1)
 
+    def create_mesh(self, comm: MPI.Comm) -> Mesh:
+        """The grid as a DOLFINx mesh again. Collective."""
+        element = basix.ufl.element("Lagrange", self.cell_type, 1, shape=(self.gdim,))
+        given = slice(None if comm.rank == 0 else 0)
+        cells, x = self.cells[given].astype(np.int64), self.vertices[given, : self.gdim].copy()
+        # A branching mesh of intervals or surfaces has more than two cells at a facet.
+        links = max(2, int(np.bincount(self.cells.ravel()).max()))
+        return create_mesh(comm, cells, element, x, max_facet_to_cell_links=links)
+
     def locate(self, points: Floats) -> Indices:
         """The cell of each point, or -1. A point on a face goes to the lowest cell."""
-        domain = basix.ufl.element("Lagrange", self.cell_type, 1, shape=(3,))
-        cells = self.cells.astype(np.int64)
-        mesh = create_mesh(MPI.COMM_SELF, cells, domain, self.vertices, None, len(cells) + 1)
+        mesh = self.create_mesh(MPI.COMM_SELF)
         numbers = np.asarray(mesh.topology.original_cell_index)
         reach = REACH * np.ptp(self.vertices, axis=0).max() + self._maps.round_off
         found = locate_points(mesh, points, reach, numbers)[0]
@@ -64,6 +71,13 @@ class CoarseGrid:
         return CellMaps(self.element, self.vertices[self.cells])
 
 
+def rounded_positions(points: Floats, vertices: Floats) -> Indices:
+    """Coordinates in millionths of the box of some vertices, free of round-off."""
+    relative = (points - vertices.min(axis=0)) / np.ptp(vertices, axis=0).max()
+    # The odd offset keeps simple fractions away from the steps.
+    return np.floor(relative * 1e6 + 1 / np.pi).astype(np.int64)
+
+
 def gather_grid(mesh: Mesh) -> tuple[CoarseGrid, Indices]:
     """The grid of a DOLFINx mesh, and its number for each cell that this rank owns. Collective."""
     if not isinstance(mesh, Mesh):
@@ -82,8 +96,7 @@ def gather_grid(mesh: Mesh) -> tuple[CoarseGrid, Indices]:
 
     # Sorting by position gives a numbering that is free of the partition, and has a narrow band.
     vertices = x[first]
-    rounded = np.round((vertices - vertices.min(axis=0)) / np.ptp(vertices, axis=0).max() * 999_983)
-    vertex_order = np.lexsort(rounded.T)
+    vertex_order = np.lexsort(rounded_positions(vertices, vertices).T)
     cells = np.argsort(vertex_order)[vertex.reshape(numbers.shape)]
     cell_order = np.lexsort(np.sort(cells, axis=1).T[::-1])
     before = sum(len(part[0]) for part in parts[: comm.rank])

@@ -87,4 +87,6 @@ def fine_solver(
     else:
         defaults = dict(CG)
     matrix = laplacian_matrix(network, diagonal, free=free, kept=kept)
-    return LinearSolver(matrix, defaults, overrides, preconditioner=preconditioner, recycle=many_solves)
+    return LinearSolver(
+        matrix, defaults, overrides, preconditioner=preconditioner, recycle=many_solves
+    )

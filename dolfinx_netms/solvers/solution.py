@@ -43,6 +43,7 @@ class Solution:
     iterations: float | None = None
     _run: Run | None = None
     _estimates: list[ErrorEstimate] = field(default_factory=list)
+    _fluxes: dict[float, Floats] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         model = "multiscale" if self.space else "fine"
@@ -93,8 +94,10 @@ class Solution:
         u = np.nan_to_num(self.at(time))
         if not conservative:
             return edge_flux(self.network, u)
-        run = self._backward_euler_run("conservative fluxes")
-        return conservative_flux(run, u, self.times[self._index(time)])
+        run, when = self._backward_euler_run("conservative fluxes"), self.times[self._index(time)]
+        if when not in self._fluxes:
+            self._fluxes[when] = conservative_flux(run, u, when)
+        return self._fluxes[when].copy()
 
     @single_threaded
     def estimate_error(self) -> ErrorEstimate:

@@ -1,0 +1,196 @@
+"""The four methods of ``dolfinx-netms solve``, each from options to a timed outcome."""
+
+import argparse
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx.mesh import Mesh
+
+from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.errors import NetworkWarning
+from dolfinx_netms.cli.solve_options import DEFAULT_MODES, DEFAULT_STEPS
+from dolfinx_netms.io.space_file import load_space, save_space
+from dolfinx_netms.multiscale.build import multiscale_space
+from dolfinx_netms.multiscale.mesh import create_coarse_mesh, suggest_grid
+from dolfinx_netms.multiscale.probe import ProbeBasis
+from dolfinx_netms.multiscale.space import MultiscaleSpace
+from dolfinx_netms.network.graph import Network
+from dolfinx_netms.solvers.boundary import Boundary
+from dolfinx_netms.solvers.conditions import dirichletbc
+from dolfinx_netms.solvers.preconditioner import TwoLevelPreconditioner
+from dolfinx_netms.solvers.problem import SteadyProblem, TransientProblem
+from dolfinx_netms.solvers.solution import Solution
+from dolfinx_netms.solvers.upscaling import upscale
+
+_WARN_ABOVE = 0.05
+#: Probe modes stay accurate on large patches, where they make a small coarse system.
+_PROBE_CELLS = 125
+
+
+@dataclass
+class Outcome:
+    """What a method found. ``values`` go into the report as they are."""
+
+    comm: MPI.Comm
+    solution: Solution = field(init=False)
+    u: Floats = field(init=False)
+    mesh: Mesh | None = None
+    values: dict[str, Any] = field(default_factory=lambda: {"coarse_dofs": 0})
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        """Add the wall time of the slowest rank to a stage. Collective."""
+        self.comm.barrier()
+        start = MPI.Wtime()
+        yield
+        elapsed = self.comm.allreduce(MPI.Wtime() - start, MPI.MAX)
+        self.seconds[stage] = self.seconds.get(stage, 0.0) + elapsed
+
+    def set_up_and_solve(self, problem: SteadyProblem | TransientProblem, args: Any) -> None:
+        """The factorisation counts as offline; the steps and the final state as online."""
+        with self.timing("offline"):
+            problem.setup()
+        with self.timing("online"):
+            self.solution = _solve(problem, args)
+        self.u = self.solution.u
+        if self.solution.iterations is not None:
+            self.values["iterations"] = self.solution.iterations
+
+
+def _pose(
+    space: MultiscaleSpace | Network, args: argparse.Namespace, **options: Any
+) -> SteadyProblem | TransientProblem:
+    network = space if isinstance(space, Network) else space.network
+    options = {
+        "bcs": [dirichletbc(value, label) for label, value in args.dirichlet],
+        "source": args.source * network.capacity,
+        "reaction": args.reaction * network.capacity,
+        "petsc_options": dict(args.petsc_option),
+    } | options
+    if args.t_end is None:
+        return SteadyProblem(space, **options)
+    dt = args.t_end / (args.steps or DEFAULT_STEPS)
+    return TransientProblem(space, initial=args.initial, dt=dt, **options)
+
+
+def _solve(
+    problem: SteadyProblem | TransientProblem, args: Any, tol: float | None = None
+) -> Solution:
+    if isinstance(problem, SteadyProblem):
+        return problem.solve(tol=tol)
+    return problem.solve(args.steps or DEFAULT_STEPS, t_end=args.t_end, tol=tol)
+
+
+def check_problem(network: Network, args: argparse.Namespace) -> None:
+    """Find faults in the conditions before any long work. Collective."""
+    Boundary(network, _pose(network, args).bcs).require_agreement(0.0)
+
+
+def labels_of(args: argparse.Namespace) -> Sequence[str]:
+    """The Dirichlet labels, each once."""
+    return list(dict(args.dirichlet))
+
+
+def _space(network: Network, args: argparse.Namespace, outcome: Outcome) -> MultiscaleSpace:
+    if args.load_basis:
+        space = load_space(args.load_basis, network)
+        if args.modes and args.modes > space.modes.max():
+            message = f"{args.load_basis} has at most {space.modes.max()} modes, not {args.modes}"
+            warnings.warn(message, NetworkWarning, stacklevel=2)
+        space = space.truncate(args.modes) if args.modes else space
+    else:
+        basis, grid = None, args.grid
+        if args.basis == "probe":
+            grid = grid or suggest_grid(network, max_cells=_PROBE_CELLS)
+            basis = ProbeBasis(
+                dirichlet=labels_of(args),
+                time_scale=args.t_end,
+                reaction=args.reaction * network.capacity,
+                seed=args.seed or 0,
+            )
+        outcome.mesh = create_coarse_mesh(network, grid)
+        modes = args.modes or DEFAULT_MODES
+        space = multiscale_space(outcome.mesh, network, modes=modes, basis=basis)
+    if args.threshold or args.budget:
+        return space.truncate(threshold=args.threshold, budget=args.budget)
+    return space
+
+
+def _describe_space(space: MultiscaleSpace, args: argparse.Namespace, outcome: Outcome) -> None:
+    outcome.mesh = outcome.mesh or space.cover.grid.create_mesh(space.network.comm)
+    outcome.values["patches"] = int((space.cover.sizes > 0).sum())
+    if args.save_basis:
+        with outcome.timing("save"):
+            save_space(args.save_basis, space)
+
+
+def fine(network: Network, args: argparse.Namespace, **options: Any) -> Outcome:
+    """The network's own equations."""
+    outcome = Outcome(network.comm)
+    outcome.set_up_and_solve(_pose(network, args, **options), args)
+    return outcome
+
+
+def multiscale(network: Network, args: argparse.Namespace) -> Outcome:
+    """The Galerkin solution in a multiscale space, and its estimated error."""
+    outcome, estimate = Outcome(network.comm), None
+    with outcome.timing("offline"):
+        problem = _pose(_space(network, args, outcome), args)
+        if args.tol:
+            estimate = _solve(problem, args, args.tol).estimate_error()
+    outcome.set_up_and_solve(problem, args)
+    assert outcome.solution.space is not None
+    outcome.values["coarse_dofs"] = problem.num_coarse_dofs
+    outcome.values["unreduced_nodes"] = network.comm.allreduce(int((network.cluster > 0).sum()))
+    _describe_space(outcome.solution.space, args, outcome)
+    if estimate is None and not args.no_estimate:
+        with outcome.timing("estimate"):
+            estimate = outcome.solution.estimate_error()
+    if estimate is not None:
+        outcome.values["error_estimate"] = estimate.relative
+        if estimate.relative > _WARN_ABOVE and not args.tol:
+            warnings.warn(
+                f"the estimated error is {estimate.relative:.1%}; ask for less with --tol, or use "
+                "--basis probe, more --modes or --method fine",
+                NetworkWarning,
+                stacklevel=2,
+            )
+    return outcome
+
+
+def iterative(network: Network, args: argparse.Namespace) -> Outcome:
+    """The fine solution, by CG with the two-level preconditioner."""
+    outcome = Outcome(network.comm)
+    with outcome.timing("offline"):
+        space = _space(network, args, outcome)
+    options = {"ksp_rtol": args.tol or 1e-8, **dict(args.petsc_option)}
+    preconditioner = TwoLevelPreconditioner(space)
+    problem = _pose(network, args, preconditioner=preconditioner, petsc_options=options)
+    outcome.set_up_and_solve(problem, args)
+    outcome.values["coarse_dofs"] = space.num_functions
+    _describe_space(space, args, outcome)
+    return outcome
+
+
+def upscaled(network: Network, args: argparse.Namespace) -> Outcome:
+    """The coarse finite-volume solution, as each cell's value at its nodes."""
+    outcome = Outcome(network.comm)
+    with outcome.timing("offline"):
+        outcome.mesh = create_coarse_mesh(network, args.grid)
+        model = upscale(outcome.mesh, network, dirichlet=labels_of(args))
+    with model.naming_fine_nodes():
+        outcome.set_up_and_solve(_pose(model.network, args), args)
+    with outcome.timing("online"):
+        outcome.u = model.reconstruct(outcome.solution)
+    fixed = Boundary(model.network, _pose(model.network, args).bcs).fixed
+    outcome.values["coarse_dofs"] = network.comm.allreduce(int((~fixed).sum()))
+    return outcome
+
+
+METHODS = {"fine": fine, "multiscale": multiscale, "iterative": iterative, "upscaled": upscaled}

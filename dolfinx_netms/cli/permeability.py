@@ -1,0 +1,47 @@
+"""``dolfinx-netms permeability``."""
+
+import argparse
+
+from dolfinx_netms.cli.reading import add_reader_arguments, load_network
+from dolfinx_netms.cli.report import Report
+from dolfinx_netms.solvers.permeability import permeability
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
+    add_reader_arguments(parser)
+    parser.add_argument("--inlet", metavar="LABEL", help="default: inlet, or else left")
+    parser.add_argument("--outlet", metavar="LABEL", help="default: outlet, or else right")
+    parser.add_argument("--length", type=float, help="in m (default: from inlet to outlet)")
+    parser.add_argument("--area", type=float, help="in m^2 (default: the box's cross-section)")
+
+
+def run(args: argparse.Namespace) -> Report:
+    """Solve for a unit pressure drop, and apply Darcy's law."""
+    network = load_network(args)
+    ends = (
+        ("inlet", "outlet") if {"inlet", "outlet"} <= network.labels.keys() else ("left", "right")
+    )
+    inlet, outlet = args.inlet or ends[0], args.outlet or ends[1]
+    result = permeability(
+        network, inlet, outlet, viscosity=args.viscosity, length=args.length, area=args.area
+    )
+    values = {
+        "permeability_mD": result.millidarcy,
+        "permeability_m2": result.value,
+        "inlet": inlet,
+        "outlet": outlet,
+        "rate": result.rate,
+        "length": result.length,
+        "area": result.area,
+        "viscosity": args.viscosity,
+        "notes": network.notes,
+    }
+    lines = [
+        f"permeability  {result.millidarcy:.5g} mD ({result.value:.4g} m^2)",
+        f"flow          {result.rate:.4g} m^3/s from {inlet} to {outlet} at 1 Pa",
+        f"sample        {result.length:.4g} m long, {result.area:.4g} m^2 across, "
+        f"viscosity {args.viscosity:g} Pa s",
+        *(f"note          {note}" for note in network.notes),
+    ]
+    return Report(values, lines)

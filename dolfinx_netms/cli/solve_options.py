@@ -1,0 +1,129 @@
+"""The options of ``dolfinx-netms solve``, and their checks."""
+
+import argparse
+import math
+import warnings
+from collections.abc import Callable
+
+from dolfinx_netms.base.errors import InputError, NetworkWarning
+from dolfinx_netms.cli.reading import add_reader_arguments
+
+DEFAULT_MODES = 8
+DEFAULT_STEPS = 50
+
+_SPACE = ["modes", "basis", "seed", "threshold", "budget", "tol"]
+
+
+def _checked[T](
+    convert: Callable[[str], T], holds: Callable[[T], bool], expected: str
+) -> Callable[[str], T]:
+    def parse(text: str) -> T:
+        try:
+            if holds(value := convert(text)):
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"expected {expected}, not {text!r}")
+
+    return parse
+
+
+def _label_and_value(text: str) -> tuple[str, float]:
+    label, _, value = text.rpartition("=")
+    return label, float(value)
+
+
+_number = _checked(float, math.isfinite, "a finite number")
+_positive = _checked(float, lambda value: 0 < value < math.inf, "a positive number")
+_fraction = _checked(float, lambda value: 0 < value < 1, "a number between 0 and 1")
+_count = _checked(int, lambda value: 0 < value < 2**62, "a whole number of at least 1")
+_seed = _checked(int, lambda value: value >= 0, "a whole number of at least 0")
+_grid = _checked(
+    lambda text: [int(part) for part in text.split(",")],
+    lambda cells: len(cells) <= 3 and min(cells) > 0,
+    "one to three positive whole numbers, such as 5 or 8,8,4",
+)
+_condition = _checked(
+    _label_and_value, lambda pair: bool(pair[0]) and math.isfinite(pair[1]), "LABEL=NUMBER"
+)
+_option = _checked(lambda text: text.partition("=")[::2], lambda pair: bool(pair[0]), "NAME=VALUE")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
+    add = parser.add_argument_group("the problem").add_argument
+    add(
+        "--dirichlet",
+        type=_condition,
+        action="append",
+        default=[],
+        metavar="LABEL=VALUE",
+        help="fix the value on a label; may be repeated",
+    )
+    add("--source", type=_number, default=0.0, metavar="VALUE", help="a rate per unit capacity")
+    add("--reaction", type=_number, default=0.0, metavar="K", help="a first-order decay rate")
+    add("--initial", type=_number, default=0.0, metavar="VALUE", help="the initial state (0)")
+    add("--t-end", type=_positive, metavar="T", help="the end time; steady without it")
+    add("--steps", type=_count, metavar="N", help=f"backward Euler steps ({DEFAULT_STEPS})")
+
+    add = parser.add_argument_group("the method").add_argument
+    add(
+        "--method",
+        choices=["multiscale", "fine", "upscaled", "iterative"],
+        default="multiscale",
+        help="iterative is the fine solution by CG with a multiscale preconditioner (multiscale)",
+    )
+    add("--grid", type=_grid, metavar="N[,N[,N]]", help="coarse cells per axis (by network size)")
+    add("--modes", type=_count, metavar="M", help=f"modes per patch ({DEFAULT_MODES})")
+    add("--basis", choices=["spectral", "probe"], help="the kind of modes (spectral)")
+    add("--seed", type=_seed, metavar="N", help="the seed of the probes (0)")
+    add("--threshold", type=_positive, metavar="E", help="keep modes with eigenvalues below this")
+    add("--budget", type=_count, metavar="N", help="keep the lowest modes, N functions in all")
+    add(
+        "--tol",
+        type=_fraction,
+        metavar="E",
+        help="multiscale: the relative L2 error wanted; iterative: the residual tolerance (1e-8)",
+    )
+    add("--save-basis", metavar="FILE", help="save the space, for later runs on this network")
+    add("--load-basis", metavar="FILE", help="use a saved space instead of building one")
+    add(
+        "--petsc-option",
+        type=_option,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="an option for the linear solver; may be repeated",
+    )
+
+    add = parser.add_argument_group("the results").add_argument
+    add("--compare", action="store_true", help="solve the fine model too, and give the errors")
+    add("--no-estimate", action="store_true", help="skip the multiscale error estimate")
+    add("--conservative", action="store_true", help="make fluxes balance at every node")
+    add("-o", "--output", metavar="FILE", help="the final state: .npz, .vtp, .vtu or .csv")
+    add("--plot", metavar="FILE", help="a picture of the final state: .png, .pdf or .svg")
+    add_reader_arguments(parser)
+
+
+def check_arguments(args: argparse.Namespace) -> None:
+    """Refuse options that contradict each other, and warn of those that do nothing."""
+    if args.steps and not args.t_end:
+        raise InputError("--steps needs --t-end; without both, the problem is steady")
+    if args.threshold and args.budget:
+        raise InputError("give --threshold or --budget, not both")
+    has_space = args.method in ("multiscale", "iterative")
+    if not has_space and (args.save_basis or args.load_basis):
+        raise InputError(f"--method {args.method} has no basis to save or load")
+    if args.method == "upscaled" and (args.tol or args.conservative):
+        raise InputError("--method upscaled has no --tol and no --conservative; use multiscale")
+    if not has_space:
+        _warn_unused(args, _SPACE, f"--method {args.method}")
+    if args.load_basis:
+        _warn_unused(args, ["grid", "basis", "seed"], "--load-basis")
+    if args.initial and not args.t_end:
+        _warn_unused(args, ["initial"], "a steady problem")
+
+
+def _warn_unused(args: argparse.Namespace, names: list[str], cause: str) -> None:
+    if given := [f"--{name}" for name in names if getattr(args, name) is not None]:
+        warnings.warn(f"{cause} does not use {', '.join(given)}", NetworkWarning, stacklevel=2)
