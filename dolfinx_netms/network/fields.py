@@ -1,25 +1,35 @@
-"""Values at nodes, from numbers, arrays and functions."""
+"""Values at nodes, from numbers, arrays, functions and DOLFINx functions."""
 
 import inspect
 from collections.abc import Callable
 
 import numpy as np
 import numpy.typing as npt
+from dolfinx.fem import Constant, Function, FunctionSpace
+from ufl.core.expr import Expr
 
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import collective_errors, reject_anywhere
+from dolfinx_netms.fem.evaluate import (
+    Evaluation,
+    distance_to_mesh,
+    evaluate_basis,
+    evaluate_function,
+    require_scalar_space,
+)
 from dolfinx_netms.network.data import real_array
 from dolfinx_netms.network.graph import Network
 
 #: Values at nodes: one number; an array over all nodes in the user's order, or over this rank's;
-#: or a function f(x) or f(x, t) of x with shape (3, n).
+#: a function f(x) or f(x, t) of x with shape (3, n); or a scalar DOLFINx ``Function``, whose mesh
+#: must hold the nodes that need a value.
 Field = npt.ArrayLike | Callable[..., npt.ArrayLike]
 
 
 def depends_on_time(field: Field) -> bool:
     """Whether a field is a function with a second argument: one without a default, or named t."""
-    if not callable(field):
+    if not callable(field) or isinstance(field, Expr):
         return False
     try:
         parameters = list(inspect.signature(field).parameters.values())
@@ -43,17 +53,16 @@ def nodal_values(
     """
     nodes = slice(None) if where is None else where
     ids = network.node_ids[nodes]
-    with collective_errors(network.comm):
-        if callable(field):
-            x = network.x[nodes].T
-            given = real_array(name, field(x, time) if depends_on_time(field) else field(x))
-            if given.shape not in ((), ids.shape):
-                raise InputError(
-                    f"{name} must return one number or shape {ids.shape} for x of shape "
-                    f"{x.shape}, not shape {given.shape}; a function of time is f(x, t)"
-                )
-        elif (given := real_array(name, field)).ndim:
-            given = _own_rows(network, given, name, ndim=1)[nodes]
+    if isinstance(field, Constant):
+        field = field.value
+    elif isinstance(field, Expr) and not isinstance(field, Function):
+        raise InputError(f"{name} is a UFL expression; interpolate it into a Function first")
+    if isinstance(field, Function):
+        rows = basis_at_nodes(field.function_space, network, where, f"the mesh of {name}").rows
+        given = evaluate_function(field, rows)
+    else:
+        with collective_errors(network.comm):
+            given = _plain_values(network, field, name, time, nodes)
     values = np.broadcast_to(given, ids.shape).copy()
     when = f" at t = {time:g}" if depends_on_time(field) else ""
     reject_anywhere(
@@ -64,6 +73,45 @@ def nodal_values(
         lambda i: f"{name} is {values[i]} at node {ids[i]}{when}, but must be finite",
     )
     return values
+
+
+def _plain_values(
+    network: Network, field: Field, name: str, time: float, nodes: Mask | slice
+) -> Floats:
+    if not callable(field):
+        given = real_array(name, field)
+        return _own_rows(network, given, name, ndim=1)[nodes] if given.ndim else given
+    x = network.x[nodes].T
+    given = real_array(name, field(x, time) if depends_on_time(field) else field(x))
+    if given.shape not in ((), x.shape[1:]):
+        raise InputError(
+            f"{name} must return one number or shape {x.shape[1:]} for x of shape "
+            f"{x.shape}, not shape {given.shape}; a function of time is f(x, t)"
+        )
+    return given
+
+
+def basis_at_nodes(
+    V: FunctionSpace, network: Network, where: Mask | None = None, mesh_name: str = "the mesh"
+) -> Evaluation:
+    """A space's basis at this rank's nodes, or at those in ``where``. Collective.
+
+    Any of them outside the mesh is an error.
+    """
+    require_scalar_space(V, network.comm)
+    nodes = slice(None) if where is None else where
+    ids, x = network.node_ids[nodes], network.x[nodes]
+    points = network.frame.seen_from(x, V.mesh.geometry.dim)
+    evaluation = evaluate_basis(V, points)
+    lost = np.flatnonzero(~evaluation.inside)
+    report = [(int(ids[i]), x[i].tolist(), points[i], len(lost)) for i in lost[:1]]
+    if reports := network.comm.allreduce(report):
+        node, place, point, _ = min(reports)
+        raise InputError(
+            f"node {node} at {place} lies outside {mesh_name}, at a distance of "
+            f"{distance_to_mesh(V.mesh, point):.3g} (nodes outside: {sum(r[3] for r in reports)})"
+        )
+    return evaluation
 
 
 def nonnegative_values(network: Network, field: Field, name: str) -> Floats:

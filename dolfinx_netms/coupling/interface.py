@@ -1,0 +1,143 @@
+"""An interface, where some nodes of a network meet some facets of a mesh."""
+
+from dataclasses import KW_ONLY, dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx.fem import FunctionSpace
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from dolfinx_netms.base.arrays import Floats, Indices, Mask
+from dolfinx_netms.base.errors import reject_any, require_positive
+from dolfinx_netms.base.parallel import global_max, global_sum, reject_anywhere
+from dolfinx_netms.base.petsc import create_matrix
+from dolfinx_netms.coupling.algebra import as_means, send_to_nodes
+from dolfinx_netms.coupling.facets import Facets, Samples
+from dolfinx_netms.coupling.link import Link
+from dolfinx_netms.fem.evaluate import basis_rows, num_owned_dofs
+from dolfinx_netms.network.fields import Field, nodal_values
+from dolfinx_netms.network.graph import Network, Nodes
+
+#: Quadrature pieces from one node to the next, on facets that are lines and that are surfaces.
+_PIECES = {1: 64, 2: 8}
+
+
+@dataclass(frozen=True, eq=False)
+class Interface:
+    """Some nodes meet some facets, with pressure matched and flux conserved.
+
+    The facets are shared out among the nodes: each point goes to the node whose foot on the facets
+    is nearest. A node takes the mean of p over its share, and its flow is spread evenly over that
+    share. So the nodes need not match the mesh, and the result converges as the mesh is refined.
+
+    Args:
+        nodes: A label, a marker or node numbers.
+        facets: This rank's facets, as from ``tags.find(value)`` or ``locate_entities_boundary``.
+        conductance: For nodes that stand back from the facets, the conductance of the gap at each.
+            By default there is no resistance, and u equals the mean of p.
+        max_distance: How far a node may be from the facets. By default, the length of the longest
+            edge at any of the nodes.
+    """
+
+    nodes: Nodes
+    facets: npt.ArrayLike
+    _: KW_ONLY
+    conductance: Field | None = None
+    max_distance: float | None = None
+
+    def link(self, V: FunctionSpace, network: Network) -> Link:
+        """The operators of this coupling. Collective.
+
+        :meta private:
+        """
+        comm, mask = network.comm, network.mask(self.nodes)
+        x = network.frame.seen_from(network.x[mask], V.mesh.geometry.dim)
+        own = (network.node_ids[mask], network.index_map.local_range[0] + np.flatnonzero(mask), x)
+        ids, numbers, x = map(np.concatenate, zip(*comm.allgather(own), strict=True))
+        order = np.argsort(ids)
+        ids, numbers, x = ids[order], numbers[order], x[order]
+
+        samples, spacing = self._sample(V, len(ids))
+        feet, distances, nearest = _feet(comm, samples, x, spacing)
+        limit = self._limit(network, mask) + 1e-6 * global_max(comm, network.frame.extent)
+        reject_any(
+            distances > limit,
+            "nodes",
+            lambda i: (
+                f"node {ids[i]} at {x[i].tolist()} is at a distance of {distances[i]:.3g} from the "
+                f"facets of its interface, more than max_distance = {limit:.3g}"
+            ),
+        )
+        shares = _shares(comm, samples, feet, nearest)
+        integrals = shares @ basis_rows(V, samples.cells, samples.reference)
+        rows = sparse.csr_array(as_means(send_to_nodes(network, numbers, integrals)))
+        mean = create_matrix(comm, rows, num_owned_dofs(V))
+        return Link(mean, self._conductance(network, mask), mask & (self.conductance is None))
+
+    def _sample(self, V: FunctionSpace, nodes: int) -> tuple[Samples, float]:
+        """Enough points on the facets to tell the nodes' shares apart, and their spacing."""
+        facets, dim = Facets(V.mesh, self.facets), V.mesh.topology.dim - 1
+        area = V.mesh.comm.allreduce(facets.sample(np.inf, 1).weights.sum())
+        if dim == 0:
+            return facets.sample(np.inf, 1), 0.0
+        spacing = (area / nodes) ** (1 / dim) / _PIECES[dim]
+        return facets.sample(spacing, max(1, V.element.basix_element.degree)), spacing
+
+    def _limit(self, network: Network, mask: Mask) -> float:
+        if self.max_distance is not None:
+            return require_positive("max_distance", self.max_distance)
+        edges = network.edges[network.with_ghosts(mask)[network.edges].any(axis=1)]
+        ends = network.with_ghosts(network.x)[edges]
+        return global_max(network.comm, np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1))
+
+    def _conductance(self, network: Network, mask: Mask) -> Floats:
+        beta, ids, name = np.zeros(len(mask)), network.node_ids, "the interface conductance"
+        if self.conductance is not None:
+            beta[mask] = nodal_values(network, self.conductance, name, where=mask)
+        reject_anywhere(
+            network.comm,
+            beta < 0,
+            ids,
+            "nodes",
+            lambda i: f"{name} is {beta[i]:g} at node {ids[i]}, but must not be negative",
+        )
+        return beta
+
+
+def _feet(
+    comm: MPI.Comm, samples: Samples, x: Floats, spacing: float
+) -> tuple[Floats, Floats, Indices]:
+    """The point of the facets under each node, its distance, and the nearest sample if here."""
+    gaps, nearest, feet = np.full(len(x), np.inf), np.full(len(x), -1), np.zeros_like(x)
+    if len(samples.x):
+        gaps, nearest = KDTree(samples.x).query(x)
+        feet, tangents = samples.x[nearest], samples.tangents[nearest]
+        if tangents.shape[1]:
+            slide = ((x - feet)[:, None] @ np.linalg.pinv(tangents) @ tangents)[:, 0]
+            # A longer slide than to the next sample leaves the facets at their rim.
+            length = np.linalg.norm(slide, axis=1, keepdims=True)
+            feet = feet + slide * (spacing / np.maximum(length, spacing))
+    least = np.empty_like(gaps)
+    comm.Allreduce(gaps, least, MPI.MIN)
+    ranks = np.where(gaps == least, comm.rank, comm.size)
+    comm.Allreduce(MPI.IN_PLACE, ranks, MPI.MIN)
+    here = ranks == comm.rank
+    feet = global_sum(comm, feet * here[:, None])
+    return feet, np.linalg.norm(x - feet, axis=1), np.where(here, nearest, -1)
+
+
+def _shares(comm: MPI.Comm, samples: Samples, feet: Floats, nearest: Indices) -> sparse.csr_array:
+    """The area that each node gets of each of this rank's samples."""
+    shape = (len(feet), len(samples.x))
+    distances, nodes = KDTree(feet).query(samples.x, k=[1, 2, 3, 4])
+    # In a lattice many points are equally far from two or four nodes.
+    tied = distances <= distances[:, :1] * (1 + 1e-6) + 16 * np.spacing(np.abs(feet).max())
+    sample = np.nonzero(tied)[0]
+    areas = (samples.weights / tied.sum(axis=1))[sample]
+    shares = sparse.csr_array((areas, (nodes[tied], sample)), shape)
+    crowded_out = np.flatnonzero((global_sum(comm, shares.sum(axis=1)) == 0) & (nearest >= 0))
+    entries = (np.ones(len(crowded_out)), (crowded_out, nearest[crowded_out]))
+    return shares + sparse.csr_array(entries, shape)

@@ -1,0 +1,187 @@
+"""Solving the block system, by a factorisation or by a field split."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning
+from dolfinx_netms.base.parallel import global_max
+from dolfinx_netms.base.petsc import Options, new_prefix, require_converged, scoped_options
+from dolfinx_netms.coupling.algebra import combined, diagonal_of, scaled, transposed, vector
+from dolfinx_netms.coupling.system import Blocks
+from dolfinx_netms.network.linear import CG, default_options
+
+#: Up to this many dofs in a mesh of each dimension, the default is to factorise.
+_DIRECT_DOFS = {1: np.inf, 2: 1_000_000, 3: 60_000}
+#: A system that amplifies a smooth load by more than this is singular but for round-off.
+_SINGULAR = 1e14
+_ROUGH_RTOL = 1e-2
+_BREAKDOWNS = (
+    PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT,
+    PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC,
+    PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED,
+)
+_FREE_LEVEL = (
+    "the coupled problem is singular: nothing fixes the level of the continuum, or of some part of "
+    "it or of the network, firmly enough for double precision; give it a Dirichlet condition, or "
+    "couple it to a part that has one"
+)
+
+Pair = tuple[Floats, Floats]
+
+
+class BlockSolver:
+    """A KSP for the block system that is set up once and raises when it fails. Collective.
+
+    Args:
+        blocks: The system.
+        dim: The dimension of the mesh.
+        petsc_options: The user's options.
+    """
+
+    def __init__(self, blocks: Blocks, dim: int, petsc_options: Options) -> None:
+        self.blocks, self.iterations = blocks, 0
+        self._comm = comm = blocks.operators.network.comm
+        PETSc.garbage_cleanup(comm)
+        self._split = blocks.operators.layout.local_size
+        matrix = blocks.nest.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+        self._diagonal = np.abs(diagonal_of(matrix))
+        unit = 1 / np.sqrt(np.where(self._diagonal > 0, self._diagonal, self._largest()))
+        symmetric = _is_symmetric(scaled(matrix, unit, unit))
+        overrides = {name.lstrip("-"): value for name, value in petsc_options.items()}
+        defaults = _defaults(blocks, dim, overrides, symmetric=symmetric)
+
+        self._scale = unit if defaults["ksp_type"] == "preonly" else self._pressure_scale()
+        matrix.diagonalScale(factors := vector(comm, self._scale), factors)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        self._solution, self._rhs = matrix.createVecs()
+        self.ksp = PETSc.KSP().create(comm)
+        self.ksp.setOperators(matrix)
+        self._set_up(defaults, overrides)
+        self._require_regular()
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether a solve is exact but for round-off."""
+        return bool(self.ksp.getType() == "preonly")
+
+    def solve(self, loads: Pair, guess: Pair | None = None) -> Pair:
+        """The unknowns x and p for the loads of both blocks."""
+        self._rhs.array_w[:] = self._scale * np.concatenate(loads)
+        warm = guess is not None and not self.is_direct
+        self.ksp.setInitialGuessNonzero(warm)
+        if guess is not None and warm:
+            self._solution.array_w[:] = np.concatenate(guess) / self._scale
+        self.ksp.solve(self._rhs, self._solution)
+        require_converged(self.ksp)
+        self.iterations += self.ksp.getIterationNumber()
+        solution = self._scale * self._solution.array_r
+        return solution[: self._split], solution[self._split :]
+
+    def solve_roughly(self, loads: Pair) -> Pair:
+        """The same, where two digits are enough."""
+        rtol = self.ksp.rtol
+        self.ksp.setTolerances(rtol=max(rtol, _ROUGH_RTOL))
+        try:
+            return self.solve(loads)
+        finally:
+            self.ksp.setTolerances(rtol=rtol)
+
+    def _largest(self) -> float:
+        return global_max(self._comm, self._diagonal) or 1.0
+
+    def _pressure_scale(self) -> Floats:
+        """Factors that leave every unknown a pressure.
+
+        The preconditioned residual then measures the error in both blocks alike, however far apart
+        their coefficients are.
+        """
+        operators, scale = self.blocks.operators, np.ones(len(self._diagonal))
+        if operators.model.num_coarse:
+            squares = operators.prolongation.transposeMatMult(operators.prolongation)
+            coarse = np.flatnonzero(operators.is_coarse)
+            scale[coarse] = 1 / np.sqrt(diagonal_of(squares)[coarse])
+        return scale / np.sqrt(global_max(self._comm, scale**2 * self._diagonal) or 1.0)
+
+    def _set_up(self, defaults: Options, overrides: Options) -> None:
+        ksp, pc, prefix = self.ksp, self.ksp.pc, new_prefix()
+        ksp.setOptionsPrefix(prefix)
+        with scoped_options(prefix, {**defaults, **overrides}) as database:
+            try:
+                ksp.setFromOptions()
+                if split := pc.getType() == "fieldsplit":
+                    sets = self.blocks.nest.getNestISs()[0]
+                    pc.setFieldSplitIS(("network", sets[0]), ("continuum", sets[1]))
+                ksp.setUp()
+                ksp.setUpOnBlocks()
+                # The blocks' solvers read their options only now.
+                for inner in pc.getFieldSplitSubKSP() if split else ():
+                    inner.setUp()
+                    inner.setUpOnBlocks()
+            except PETSc.Error as error:
+                if not overrides:
+                    raise
+                raise InputError(f"PETSc refused the options {overrides}: {error}") from error
+            unused = [name for name in overrides if not database.used(prefix + name)]
+        if unused:
+            warnings.warn(f"PETSc did not use the options {unused}", NetworkWarning, stacklevel=2)
+
+    def _require_regular(self) -> None:
+        """Refuse a system with a free level, to which a solver would quietly give some value."""
+        operators, comm = self.blocks.operators, self._comm
+        if comm.allreduce(self.ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY):
+            raise ConvergenceError("the factorisation ran out of memory; try pc_type=fieldsplit")
+        on_x = operators.restrict(operators.network.degree * operators.tied)[0]
+        try:
+            x, p = self.solve_roughly((on_x, self._diagonal[self._split :]))
+        except ConvergenceError as error:
+            if self.ksp.getConvergedReason() not in _BREAKDOWNS:
+                raise
+            advice = "" if self.is_direct else ". If a is indefinite, use pc_type=lu"
+            raise InputError(_FREE_LEVEL + advice) from error
+        if not global_max(comm, np.append(operators.prolong(x, p), p)) < _SINGULAR:
+            raise InputError(_FREE_LEVEL)
+
+
+def _is_symmetric(matrix: PETSc.Mat) -> bool:
+    skew = combined(matrix, (-1.0, transposed(matrix)))
+    return bool(skew.norm(PETSc.NormType.INFINITY) <= 1e-12)
+
+
+def _defaults(blocks: Blocks, dim: int, overrides: Options, *, symmetric: bool) -> dict[str, Any]:
+    """Options for the kind of solver that the overrides name, or else for the faster kind."""
+    model = blocks.operators.model
+    alone = default_options(model.network, model.free & model.nodal, {}, many_solves=True)
+    small_network = alone["ksp_type"] == "preonly"
+    if "pc_type" in overrides:
+        direct = overrides["pc_type"] in ("cholesky", "lu")
+    elif "ksp_type" in overrides:
+        direct = overrides["ksp_type"] == "preonly"
+    else:
+        direct = small_network and blocks.stiffness.size[0] <= _DIRECT_DOFS[dim]
+        direct &= not any("fieldsplit" in name for name in overrides)
+        direct |= "pc_factor_mat_solver_type" in overrides
+    if overrides.get("pc_type") == "cholesky" and not symmetric:
+        raise InputError("the form a is not symmetric, so pc_type must be lu, not cholesky")
+    factor = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+    if direct:
+        return factor | {"pc_type": "cholesky" if symmetric else "lu"}
+
+    options = {**CG, "ksp_rtol": 1e-12, "ksp_max_it": 2000}
+    if not symmetric:
+        options |= {"ksp_type": "gmres", "ksp_gmres_restart": 100}
+    if overrides.get("pc_type", "fieldsplit") != "fieldsplit":
+        return options
+    options |= {"pc_type": "fieldsplit", "pc_fieldsplit_type": "symmetric_multiplicative"}
+    # One block's coefficients may be tiny beside the other's, and PETSc's thresholds are absolute.
+    tiny = {f"{level}pc_factor_zeropivot": 1e-300 for level in ("", "mg_coarse_sub_")}
+    multigrid = {"ksp_type": "preonly", "pc_type": "gamg"}
+    for name, own in (
+        ("network", factor if small_network else multigrid),
+        ("continuum", multigrid),
+    ):
+        options |= {f"fieldsplit_{name}_{key}": value for key, value in (own | tiny).items()}
+    return options

@@ -1,0 +1,82 @@
+"""What a coupled solve returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dolfinx import fem
+
+from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.coupling.exchange import Exchange
+from dolfinx_netms.coupling.interface import Interface
+from dolfinx_netms.coupling.transfer import function_of
+from dolfinx_netms.solvers.solution import Solution
+
+Coupling = Exchange | Interface
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CoupledSolution:
+    """The network's and the continuum's values at the saved times, and what passes between them.
+
+    Where a method takes ``time``, that is one of ``times``, and the last by default.
+
+    Attributes:
+        on_network: The network's part, with its fluxes and rates.
+        iterations: The solver's iterations, as a mean per step; None for a direct solve.
+    """
+
+    on_network: Solution
+    iterations: float | None
+    _V: fem.FunctionSpace
+    _dofs: Floats
+    _couplings: Sequence[Coupling]
+    _transfers: Floats
+    _final: fem.Function
+
+    def __repr__(self) -> str:
+        return (
+            f"CoupledSolution({self.on_network!r}, {self._V.dofmap.index_map.size_global:,} dofs)"
+        )
+
+    @property
+    def times(self) -> Floats:
+        """The saved times."""
+        return self.on_network.times
+
+    @property
+    def u(self) -> Floats:
+        """The final values at this rank's nodes."""
+        return self.on_network.u
+
+    @property
+    def p(self) -> fem.Function:
+        """The final state of the continuum."""
+        self.on_network._index(None)
+        return self._final
+
+    def p_at(self, time: float | None = None) -> fem.Function:
+        """The continuum at a saved time, as a new function. Collective."""
+        return function_of(self._V, self._dofs[self.on_network._index(time)], "p")
+
+    def nodal_transfer(self, coupling: Coupling | None = None, time: float | None = None) -> Floats:
+        """The rate from each of this rank's nodes into the continuum.
+
+        Args:
+            coupling: One of the problem's couplings. By default, all together.
+            time: A saved time.
+        """
+        rates = self._transfers[self.on_network._index(time)]
+        if coupling is None:
+            return rates.sum(axis=0)
+        if not isinstance(coupling, Coupling) or coupling not in self._couplings:
+            raise InputError(
+                f"coupling must be one of the problem's own {len(self._couplings)}, not another "
+                f"{type(coupling).__name__}"
+            )
+        return rates[self._couplings.index(coupling)]
+
+    def transfer(self, coupling: Coupling | None = None, time: float | None = None) -> float:
+        """The sum of :meth:`nodal_transfer` over the whole network. Collective."""
+        local = self.nodal_transfer(coupling, time).sum()
+        return float(self.on_network.network.comm.allreduce(local))

@@ -1,0 +1,154 @@
+"""The walls of edges: their conductance, and integrals over them."""
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx.fem import FunctionSpace
+from scipy import sparse
+
+from dolfinx_netms.base.arrays import Floats, Indices, Mask
+from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.parallel import collective_errors, reject_anywhere
+from dolfinx_netms.base.resources import require_memory
+from dolfinx_netms.coupling.algebra import send_to_nodes, sum_rows
+from dolfinx_netms.fem.evaluate import evaluate_basis
+from dolfinx_netms.network.data import real_array
+from dolfinx_netms.network.graph import Network
+
+#: Values on edges: one number, an array over all edges in the user's order or over this rank's, or
+#: a name in ``network.edge_data``.
+EdgeField = str | npt.ArrayLike
+
+#: Quadrature points per cell width and polynomial degree, and the fewest around a tube.
+_PER_CELL, _LEAST_AROUND = 2, 4
+_BYTES_PER_POINT = 400
+
+
+def wall_conductance(
+    network: Network,
+    permeability: EdgeField,
+    *,
+    radius: EdgeField = "radius",
+    length: EdgeField | None = None,
+) -> Floats:
+    """β at this rank's nodes, for edges that are leaky tubes. Collective.
+
+    An edge has the wall conductance 2π r l L_p, and gives half of it to each end. Loops, and edges
+    of conductance zero, give nothing.
+
+    Args:
+        network: The network.
+        permeability: L_p: the flow through the wall per area and pressure difference. Like the
+            next two, it is a number, an array over the edges, or a name in ``network.edge_data``.
+        radius: The radius r.
+        length: The length l. By default ``edge_data["length"]``, or if there is none, the distance
+            between the ends.
+    """
+    if length is None:
+        x = network.with_ghosts(network.x)[network.edges]
+        length = network.edge_data.get("length", np.linalg.norm(x[:, 1] - x[:, 0], axis=1))
+    half = np.pi * _edge_values(network, radius, "the radius")
+    half *= _edge_values(network, length, "the length")
+    half *= _edge_values(network, permeability, "the wall permeability")
+    rows = sparse.csr_array(np.repeat(half, 2)[:, None])
+    return send_to_nodes(network, _global(network, network.edges.ravel()), rows).toarray()[:, 0]
+
+
+def wall_integrals(
+    V: FunctionSpace, network: Network, radius: EdgeField, cell_size: Floats
+) -> sparse.csr_array:
+    """The integral of each basis function over each node's wall in the mesh. Collective.
+
+    Args:
+        V: The space.
+        network: The network.
+        radius: The radius of each edge.
+        cell_size: The size of the cell at each of this rank's nodes; infinite to skip the node.
+    """
+    mesh, degree = V.mesh, max(1, V.element.basix_element.degree)
+    radii = np.tile(_edge_values(network, radius, "the radius"), 2)
+    near, far = np.concatenate([network.edges, network.edges[:, ::-1]]).T
+    sizes = network.with_ghosts(cell_size)
+    halves = np.flatnonzero(np.isfinite(sizes[near]) & (radii > 0))
+    near, far, radii = near[halves], far[halves], radii[halves]
+    x = network.frame.seen_from(network.with_ghosts(network.x), mesh.geometry.dim)
+    axes = (x[far] - x[near]) / 2
+    lengths = np.linalg.norm(axes, axis=1)
+
+    spacing = np.minimum(sizes[near], sizes[far]) / (_PER_CELL * degree)
+    along = np.ceil(lengths / spacing - 1e-6).clip(min=0)
+    around = np.full(len(along), float(mesh.topology.dim))
+    if mesh.topology.dim == 3:
+        around = _LEAST_AROUND * np.ceil(2 * np.pi * radii / spacing / _LEAST_AROUND)
+    require_memory(
+        network.comm,
+        _BYTES_PER_POINT * degree**2 * (along @ around),
+        "averaging over the walls",
+        "check that the radii are in the units of the mesh",
+    )
+    counts = (along * around).astype(np.int64)
+    half = np.repeat(np.arange(len(counts)), counts)
+    number = np.arange(len(half)) - (np.cumsum(counts) - counts)[half]
+    ring, place = np.divmod(number, around[half])
+    points = x[near[half]] + ((ring + 0.5) / along[half])[:, None] * axes[half]
+    if mesh.topology.dim > 1:
+        first, second = _normals(axes, mesh.topology.dim)
+        # Half a spacing keeps a ring's points off a face in which its axis lies.
+        place = place + 0.5 * (mesh.topology.dim == 3)
+        angle = (2 * np.pi * place / around[half])[:, None]
+        points += radii[half, None] * (np.cos(angle) * first[half] + np.sin(angle) * second[half])
+        points[:, mesh.geometry.dim :] = 0.0
+
+    areas = (radii * lengths)[half] / counts[half]
+    rows = sum_rows(near[half], areas, evaluate_basis(V, points).rows, len(x))
+    return send_to_nodes(network, _global(network, np.arange(len(x))), rows)
+
+
+def _normals(axes: Floats, dim: int) -> tuple[Floats, Floats]:
+    """Two unit normals of each axis. In 2D the first lies in the plane."""
+    tangents = _unit(axes)
+    least = np.abs(tangents).round(6).argmin(axis=1) if dim == 3 else np.full(len(axes), 2)
+    first = _unit(np.cross(tangents, np.eye(3)[least]))
+    return first, np.cross(tangents, first)
+
+
+def _unit(vectors: Floats) -> Floats:
+    norms = np.linalg.norm(vectors, axis=1, keepdims=True)
+    return vectors / np.where(norms > 0, norms, 1.0)
+
+
+def _global(network: Network, positions: Indices) -> Indices:
+    return network.index_map.local_to_global(positions.astype(np.int32))
+
+
+def _is_tube(network: Network) -> Mask:
+    return (network.conductance > 0) & (network.edges[:, 0] != network.edges[:, 1])
+
+
+def _edge_values(network: Network, field: EdgeField, name: str) -> Floats:
+    """Values on this rank's edges, finite and not negative; zero where there is no tube."""
+    ids = network.edge_ids
+    with collective_errors(network.comm):
+        if isinstance(field, str):
+            if field not in network.edge_data:
+                known = ", ".join(network.edge_data) or "none"
+                raise InputError(
+                    f"{name} is to come from the edge data {field!r}, but the network has: {known}"
+                )
+            field = network.edge_data[field]
+        given = real_array(name, field)
+        if given.shape == (network.num_edges,):
+            given = given[ids]
+        elif given.shape not in ((), ids.shape):
+            raise InputError(
+                f"{name} must be one number, or one for each of the {network.num_edges} edges, "
+                f"not of shape {given.shape}"
+            )
+    values = np.where(_is_tube(network), given, 0.0)
+    reject_anywhere(
+        network.comm,
+        ~(np.isfinite(values) & (values >= 0)),
+        ids,
+        "edges",
+        lambda i: f"{name} is {values[i]:g} at edge {ids[i]}, but must be finite and not negative",
+    )
+    return values
