@@ -68,7 +68,7 @@ class Scene:
             segments = np.stack([ends[..., 0], np.tile(values[shown, None], 2)], axis=2)
         else:
             segments = self._project(ends)
-        width = np.clip(0.2 * self._pitch, 0.6, 1.6)
+        width = np.clip(0.2 * self._pitch, 1.0, 1.6)
         marks = _add_lines(axes, segments, array=values[shown], linewidths=width, **colours)
         self._finish(axes, colours)
         return marks
@@ -101,7 +101,7 @@ class Scene:
             for position in np.unique(self._lines):
                 axes.axvline(position, color="0.8", linewidth=0.6, zorder=-1)
             if isinstance(colours["norm"], LogNorm):
-                axes.set_yscale("log")
+                axes.set(ylim=colours["norm"].inverse([-0.05, 1.05]) * [0.9, 1.1], yscale="log")
         else:
             _add_lines(axes, self._project(self._lines), colors="black", linewidths=0.6, zorder=3)
             axes.set_aspect("equal")

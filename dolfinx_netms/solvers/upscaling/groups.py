@@ -15,7 +15,7 @@ from dolfinx_netms.solvers.norms import mean_weights
 #: A floating cluster of up to this many nodes keeps them all, and so is solved exactly.
 _SMALL_CLUSTER = 100
 #: The least weight of a node in a mean, against the mean weight, so that no drop is exactly zero.
-_LEAST_WEIGHT = 1e-9
+_LEAST_WEIGHT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,8 @@ class Groups:
 
     Attributes:
         of_node: The group of each of this rank's fine nodes.
-        weight: That node's weight in the mean over its host.
+        share: That node's share of its host's capacity.
+        weight: The same but never zero, for the means of the cell problems.
         host: For each group, the one that holds its capacity and gives its nodes their value. The
             free nodes of a cell host its Dirichlet nodes; any other group hosts itself.
         cell: Each group's cell.
@@ -38,6 +39,7 @@ class Groups:
     """
 
     of_node: Indices
+    share: Floats
     weight: Floats
     host: Indices
     cell: Indices
@@ -92,13 +94,14 @@ def group_nodes(network: Network, cells: Indices, sets: Mapping[str, Mask]) -> G
     host = np.where(boundaries[leader] == 0, leader, np.arange(count))
     shares = mean_weights(network, host[group], network.capacity, count)
     equal = mean_weights(network, host[group], np.zeros(len(group)), count)
-    weight = shares + _LEAST_WEIGHT * (equal - shares)
+    weight = np.maximum(shares, _LEAST_WEIGHT * equal)
     # Means of offsets keep their digits far from the origin.
     offsets = (network.x - network.frame.origin).T
     summed = [sum_by(group, weight * v, count) for v in (*offsets, np.ones(len(group)))]
     moments = global_sum(comm, summed)
     return Groups(
         of_node=group,
+        share=shares,
         weight=weight,
         host=host,
         cell=least(cells),

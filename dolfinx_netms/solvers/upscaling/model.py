@@ -74,7 +74,7 @@ class Upscaling:
     def average(self, field: Field, *, time: float = 0.0) -> Floats:
         """A fine state as one for the coarse network: its capacity-weighted means. Collective."""
         values = nodal_values(self.fine, field, "the state", time=time)
-        return self._sum(self._hosts, self._groups.weight * values)[self._groups.host]
+        return self._sum(self._hosts, self._groups.share * values)[self._groups.host]
 
     def reconstruct(self, u: Values) -> Floats:
         """At each of this rank's fine nodes, its cell's value in a coarse solution. Collective."""
@@ -101,11 +101,14 @@ class Upscaling:
 
     @contextmanager
     def naming_fine_nodes(self) -> Iterator[None]:
-        """Within the block, errors and warnings about a coarse node name a fine node of it."""
+        """Make errors and warnings about a coarse node name one of its fine nodes.
+
+        The block should hold only work on the coarse network.
+        """
 
         def renamed(message: object) -> str:
-            first = self._groups.first_node
-            return re.sub(r"(?<=\bnode )\d+", lambda n: str(first[int(n[0])]), str(message))
+            fine = {str(coarse): str(n) for coarse, n in enumerate(self._groups.first_node)}
+            return re.sub(r"(?<=\bnode )\d+", lambda n: fine.get(n[0], n[0]), str(message))
 
         try:
             with warnings.catch_warnings(record=True, action="always") as caught:
