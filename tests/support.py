@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -74,3 +76,17 @@ def reference_solve(graph, fixed, values, *, source=0.0, reaction=0.0, dt=np.inf
 
 def relative_error(u, reference):
     return np.linalg.norm(u - reference) / np.linalg.norm(reference)
+
+
+def save_npz(path, graph, **labels):
+    """Write a graph with OpenPNM's keys, from rank 0."""
+    arrays = {
+        "pore.coords": np.pad(graph.x, ((0, 0), (0, 3 - graph.x.shape[1]))),
+        "throat.conns": graph.edges,
+        "throat.conductance": graph.conductance,
+        "pore.volume": graph.capacity,
+    }
+    masks = {f"pore.{name}": np.isin(np.arange(len(graph.x)), v) for name, v in labels.items()}
+    if MPI.COMM_WORLD.rank == 0:
+        np.savez(path, **arrays, **masks)
+    MPI.COMM_WORLD.barrier()

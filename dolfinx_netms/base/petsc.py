@@ -128,6 +128,9 @@ class LinearSolver:
                     raise
                 raise InputError(f"PETSc refused the options {overrides}: {error}") from error
             unused = [name for name in overrides if not database.used(prefix + name)]
+        if self.is_direct:
+            # A direct solve meets any tolerance.
+            unused = [name for name in unused if name not in ("ksp_rtol", "ksp_atol")]
         if unused:
             warnings.warn(f"PETSc did not use the options {unused}", NetworkWarning, stacklevel=2)
         own_guess = {"ksp_guess_type", "ksp_initial_guess_nonzero"} & overrides.keys()

@@ -23,9 +23,9 @@ def run(args: argparse.Namespace) -> Report:
     lines = [
         f"A 3D pore network from OpenPNM, with random throats: {network.num_nodes:,} nodes and "
         f"{network.num_edges:,} edges.",
-        f"It fills from its top face in {case.steps} implicit steps. MPI ranks: {network.comm.size}.",
+        f"It fills from its top face in {case.steps} steps. MPI ranks: {network.comm.size}.",
         "",
-        f"{'method':30}{'unknowns':>9}{'L2 error':>11}{'estimate':>11}{'offline':>10}{'online':>10}",
+        f"{'method':31}unknowns   L2 error   estimate   offline    online",
         f"{'fine':30}{network.num_nodes:9,}{'':22}{_times(fine)}",
     ]
     for basis in ("spectral", "probe"):

@@ -20,6 +20,7 @@ from dolfinx_netms.multiscale.mesh import create_coarse_mesh, suggest_grid
 from dolfinx_netms.multiscale.probe import ProbeBasis
 from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.network.laplacian import outflow
 from dolfinx_netms.solvers.boundary import Boundary
 from dolfinx_netms.solvers.conditions import dirichletbc
 from dolfinx_netms.solvers.preconditioner import TwoLevelPreconditioner
@@ -154,6 +155,12 @@ def multiscale(network: Network, args: argparse.Namespace) -> Outcome:
             estimate = outcome.solution.estimate_error()
     if estimate is not None:
         outcome.values["error_estimate"] = estimate.relative
+        # Rates depend on gradients, and can be further off than the values are.
+        missed = outflow(network, estimate.correction)
+        outcome.values["rate_error_estimates"] = {
+            label: abs(network.comm.allreduce(missed[network.mask(label)].sum()))
+            for label in labels_of(args)
+        }
         if estimate.relative > _WARN_ABOVE and not args.tol:
             warnings.warn(
                 f"the estimated error is {estimate.relative:.1%}; ask for less with --tol, or use "

@@ -5,6 +5,7 @@ import io
 import json
 import math
 import re
+import signal
 import sys
 import traceback
 import warnings
@@ -85,6 +86,8 @@ def _run(words: Sequence[str]) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, 2 for bad input, or 1 if a solver fails. Collective."""
     comm = MPI.COMM_WORLD
+    # PETSc would report a closed pipe, as in `dolfinx-netms ... | head`, as a crash.
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     try:
         with ExitStack() as silence:
             if comm.rank:

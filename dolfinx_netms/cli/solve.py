@@ -44,6 +44,8 @@ def run(args: argparse.Namespace) -> Report:
     if conservative:
         with outcome.timing("conservative"):
             solution.flux(conservative=True)
+        # They were of the rates before this correction.
+        values.pop("rate_error_estimates", None)
     labels = methods.labels_of(args)
     values["rates"] = {label: solution.rate(label, conservative=conservative) for label in labels}
     if args.output:
@@ -102,7 +104,10 @@ def _lines(values: dict[str, Any], network: Network) -> list[str]:
         rows.append(("coarse unknowns", f"{values['coarse_dofs']:,}{patches}{exact}"))
     if "iterations" in values:
         rows.append(("iterations", f"{values['iterations']:g}" + " a step" * bool(values["t_end"])))
-    rows += [(f"rate in at {label}", f"{rate:.6g}") for label, rate in values["rates"].items()]
+    for label, rate in values["rates"].items():
+        error = values.get("rate_error_estimates", {}).get(label)
+        doubt = "" if error is None else f" (off by about {error:.2g})"
+        rows.append((f"rate in at {label}", f"{rate:.6g}{doubt}"))
     if "error_estimate" in values:
         rows.append(("estimated L2 error", f"{100 * values['error_estimate']:.3g} %"))
     names = {"l2": "L2 error", "energy": "energy error", "cell_average": "cell-average error"}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -73,9 +74,7 @@ class ProbeBasis:
         random = min(modes + 1, _MAX_RANDOM_PROBES)
         count = _MOMENTS * len(sets) + random
         require_memory(network.comm, 24.0 * count * len(free), f"{count} probes", "use fewer modes")
-        solver = fine_solver(
-            network, diagonal, free, many_solves=True, petsc_options={"ksp_rtol": _RTOL}
-        )
+        solver = fine_solver(network, diagonal, free, many_solves=True, rtol=_RTOL)
         probes = np.empty((count, len(free)))
         responses = _responses(
             network, lambda z: solver.solve(z * free), sets, density, random, self.seed
@@ -87,7 +86,7 @@ class ProbeBasis:
 
     def _sets(self, network: Network) -> list[Mask]:
         """The Dirichlet sets that reach the largest cluster."""
-        given = self.dirichlet
+        given: Any = self.dirichlet
         one = isinstance(given, str | np.ndarray) or callable(given)
         masks = [
             network.mask(nodes) & (network.cluster == 0) for nodes in ([given] if one else given)
@@ -105,7 +104,7 @@ def _responses(
 ) -> Iterator[tuple[float, Floats]]:
     """Each probe with its weight."""
     for nodes in sets:
-        load = -outflow(network, nodes * 1.0)
+        load = -outflow(network, nodes.astype(float))
         for _ in range(_MOMENTS):
             yield _UNIFORM_WEIGHT, (response := solve(load))
             load = density * response / (global_norm(network.comm, response) or 1.0)

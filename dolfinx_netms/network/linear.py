@@ -15,10 +15,11 @@ from dolfinx_netms.network.laplacian import laplacian_matrix
 _DIRECT_RATIO = 200
 #: How many times more that may be if the factor is used for many steps.
 _REUSE_GAIN = 25
+#: With a separator this small a factorisation takes a moment, and it is the safer choice.
+_ALWAYS_DIRECT = 700
 
 CG: Options = {
     "ksp_type": "cg",
-    "ksp_rtol": 1e-10,
     "ksp_atol": 1e-300,
     "ksp_max_it": 5000,
     # A guess may start far off along a nearly free mode, which CG then removes in one step.
@@ -52,7 +53,7 @@ def default_options(
     else:
         entries = unknowns * (1 + 2 * network.num_edges / network.num_nodes)
         direct = separator**3 <= _DIRECT_RATIO * entries * (_REUSE_GAIN if many_solves else 1)
-        direct |= "pc_factor_mat_solver_type" in overrides or unknowns < 5000
+        direct |= "pc_factor_mat_solver_type" in overrides or separator <= _ALWAYS_DIRECT
     if direct:
         return cholesky_options(mumps=network.comm.size > 1 or separator**2 > 4 * unknowns)
     multigrid = MULTIGRID if overrides.get("pc_type", "gamg") == "gamg" else {}
@@ -66,6 +67,7 @@ def fine_solver(
     *,
     kept: Mask | None = None,
     many_solves: bool = False,
+    rtol: float = 1e-10,
     petsc_options: Options | None = None,
     preconditioner: object | None = None,
 ) -> LinearSolver:
@@ -77,6 +79,7 @@ def fine_solver(
         free: The unknown nodes; others get a diagonal row.
         kept: The nodes that vectors have entries for. By default all.
         many_solves: Whether the set-up will be used again and again.
+        rtol: The tolerance, if the solver is iterative.
         petsc_options: The user's options.
         preconditioner: A context for a PETSc PC of type ``python``, to use with CG.
     """
@@ -86,6 +89,7 @@ def fine_solver(
         defaults = default_options(network, unknown, overrides, many_solves=many_solves)
     else:
         defaults = dict(CG)
+    defaults["ksp_rtol"] = rtol
     matrix = laplacian_matrix(network, diagonal, free=free, kept=kept)
     return LinearSolver(
         matrix, defaults, overrides, preconditioner=preconditioner, recycle=many_solves

@@ -31,11 +31,13 @@ class ErrorEstimate:
         by_time: One for each saved time.
         by_patch: An indicator for each patch, at the worst time. Their squares add up to the
             square of ``relative``.
+        correction: The estimate of u_fine − u itself at this rank's nodes, at the last time.
     """
 
     relative: float
     by_time: Floats
     by_patch: Floats
+    correction: Floats
 
     def __repr__(self) -> str:
         return f"ErrorEstimate(relative={self.relative:.3g})"
@@ -93,12 +95,12 @@ def summarise(
         for saved, share in shares.get(index, []):
             partial[saved] = partial.get(saved, 0.0) + share * np.array([u + error, error])
             if run.grid.position(times[saved])[0] == index:
-                fine, missed = partial.pop(saved)
-                missed = missed / (global_norm(comm, fine) or 1.0)
+                fine, correction = partial.pop(saved)
+                missed = correction / (global_norm(comm, fine) or 1.0)
                 if (size := global_norm(comm, missed)) > by_time.max():
                     by_patch = _by_patch(cover, missed)
                 by_time[saved] = size
-    return ErrorEstimate(float(by_time.max()), by_time, by_patch)
+    return ErrorEstimate(float(by_time.max()), by_time, by_patch, correction)
 
 
 def _by_patch(cover: Cover, error: Floats) -> Floats:
