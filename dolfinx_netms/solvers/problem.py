@@ -13,6 +13,7 @@ from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.fields import Field, nodal_values, nonnegative_values
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.solvers.adaptive_stepping import integrate, loads_vary
 from dolfinx_netms.solvers.assembly import System, assemble
 from dolfinx_netms.solvers.boundary import Boundary
 from dolfinx_netms.solvers.conditions import DirichletBC, Load, Source
@@ -274,6 +275,49 @@ class TransientProblem(_Problem):
         """Step several loads as one block; the other arguments are :meth:`solve`'s. Collective."""
         run = self._transient_run(_listed(loads), steps, t_start, t_end)
         return carry_out(run, saved_times(save_at, run.grid.start, run.grid.end), record or {})
+
+    @single_threaded
+    def integrate(
+        self,
+        t_end: float,
+        *,
+        rtol: float = 1e-6,
+        atol: float | None = None,
+        t_start: float | None = None,
+        save_at: npt.ArrayLike | None = None,
+        record: Record | None = None,
+        petsc_options: Options | None = None,
+    ) -> Solution:
+        """Take fourth-order implicit steps, sized to meet a tolerance, by PETSc TS. Collective.
+
+        The root mean square of each step's error in the nodal values is kept below ``atol`` plus
+        ``rtol`` times that of the values. This is the error in time; a space's own is apart.
+        Loads that change are followed in steps of at most ``dt`` and 1/64 of the run, so set
+        ``dt`` to catch a short pulse. A jump costs many steps: end one run there and start another.
+
+        Args:
+            t_end: Where to end, exactly.
+            rtol: The relative tolerance.
+            atol: The absolute one. By default, ``rtol`` times the largest size so far.
+            t_start: By default 0, or the end of the solution given as ``initial``.
+            save_at: Times at which to keep nodal values besides the end; they cost no steps. An
+                empty list keeps none, not even the last.
+            record: Named rates and averages to keep at every step, in :attr:`Solution.records`.
+            petsc_options: For the TS: ``ts_arkimex_type`` (3 or 4) and ``ts_max_steps``.
+        """
+        if t_end is None:
+            raise InputError("t_end must be a finite time after the start, not None")
+        run = self._transient_run([Load()], 1, t_start, t_end)
+        return integrate(
+            run,
+            saved_times(save_at, run.grid.start, run.grid.end),
+            varies=loads_vary(run.loadings[0], self.source),
+            rtol=rtol,
+            atol=atol,
+            max_step=self.dt,
+            record=record,
+            petsc_options=petsc_options,
+        )
 
     def _transient_run(
         self, loads: Sequence[Load], steps: int | None, t_start: float | None, t_end: float | None
