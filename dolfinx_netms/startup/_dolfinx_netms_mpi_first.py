@@ -1,0 +1,34 @@
+"""Loads MPI just before the standalone wheel's compiled modules, which cannot find it alone.
+
+OpenPNM imports petsc4py if there is one, so without this, installing the wheel would break
+``import openpnm``. The file is installed beside a ``.pth`` file that runs it when Python starts.
+It imports nothing then, and never does anything to another build of PETSc.
+"""
+
+import sys
+
+#: What to import before what. A look to see whether a package is there must not start MPI, so
+#: these are the modules that load libraries.
+_FIRST = {
+    "petsc4py.lib": "mpi4py.MPI",
+    "slepc4py.lib": "mpi4py.MPI",
+    "dolfinx.cpp": "mpi4py.MPI",
+    # It would start PETSc with the script's own arguments, which PETSc then complains about.
+    "openpnm.solvers._petsc": "petsc4py.PETSc",
+}
+
+
+class MpiFirst:
+    """An import finder that finds nothing, but sees what is about to be imported."""
+
+    @staticmethod
+    def find_spec(name: str, path: object = None, target: object = None) -> None:
+        """Import what the module needs first."""
+        if name in _FIRST:
+            from importlib import import_module, util
+
+            if util.find_spec("dolfinx_solver") is not None:
+                import_module(_FIRST[name])
+
+
+sys.meta_path.insert(0, MpiFirst)
