@@ -1,0 +1,156 @@
+"""Time our integrator against OpenPNM's default and SciPy's implicit methods, inside OpenPNM.
+
+    python demos/benchmarks/openpnm_integrators.py [--sides 12 16] [--limits 35 5]
+
+A solute enters a cubic network with log-normal volumes and conductances. Each time is that of the
+whole ``alg.run``. The implicit methods get the loosest tolerance, in powers of ten, whose error
+meets the target, and only that run is counted. The error is the largest relative L2 error at ten
+times, against our own run at rtol=1e-8.
+"""
+
+import argparse
+import itertools
+import time
+from functools import partial
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import openpnm as op
+from openpnm.algorithms._solution import TransientSolution
+from scipy import sparse
+from scipy.integrate import solve_ivp
+from threadpoolctl import threadpool_limits
+
+from dolfinx_netms.openpnm import Integrator
+
+TARGET = 1e-4
+IMPLICIT_LIMIT = 12
+
+
+class OutOfTime(Exception):
+    """Carries the share of the run that was done."""
+
+
+class Limited:
+    """Stops another integrator after some seconds."""
+
+    def __init__(self, integrator, seconds):
+        self.integrator, self.seconds = integrator, seconds
+
+    def solve(self, rhs, x0, tspan, saveat):
+        deadline = time.perf_counter() + self.seconds
+
+        def watched(t, y):
+            if time.perf_counter() > deadline:
+                raise OutOfTime(t / tspan[1])
+            return rhs(t, y)
+
+        return self.integrator.solve(watched, x0, tspan, saveat)
+
+
+class Implicit:
+    """SciPy's implicit methods, as an OpenPNM user can wrap them.
+
+    With ``frozen``, the user also knows that the problem is linear, and spares OpenPNM from
+    assembling it at every call.
+    """
+
+    def __init__(self, alg, method, tolerance, *, frozen):
+        self.alg, self.method, self.tolerance, self.frozen = alg, method, tolerance, frozen
+
+    def solve(self, rhs, x0, tspan, saveat):
+        rhs(tspan[0], x0)
+        volume = self.alg.network["pore.volume"]
+        jacobian, load = (sparse.diags_array(-1 / volume) @ self.alg.A).tocsc(), self.alg.b / volume
+        calls = itertools.count(1)
+
+        def linear(t, y):
+            # One call in a while lets the time limit act.
+            if next(calls) % 50 == 0:
+                rhs(t, y)
+            return jacobian @ y + load
+
+        options = {"rtol": self.tolerance, "atol": self.tolerance, "t_eval": saveat}
+        function = linear if self.frozen else rhs
+        result = solve_ivp(function, tspan, x0, self.method, jac=jacobian, **options)
+        return TransientSolution(result.t, result.y)
+
+
+def pose(side):
+    rng = np.random.default_rng(0)
+    pn = op.network.Cubic([side] * 3, spacing=1e-4)
+    pn["pore.volume"] = 1e-13 * rng.lognormal(0, 2, pn.Np)
+    phase = op.phase.Phase(network=pn)
+    phase["throat.diffusive_conductance"] = 1e-13 * rng.lognormal(0, 1, pn.Nt)
+    alg = op.algorithms.TransientFickianDiffusion(network=pn, phase=phase)
+    alg.set_value_BC(pn.pores("left"), 1.0)
+    return alg, 2.0 * side**2
+
+
+def run(alg, end, integrator):
+    start = time.perf_counter()
+    alg.run(0.0, (0, end), np.linspace(0, end, 11)[1:], integrator=integrator)
+    return time.perf_counter() - start, np.array(alg.soln["pore.concentration"])
+
+
+def measure(alg, end, make, tolerances, reference):
+    """The tolerance, the seconds, the error (None if out of time), and the share done."""
+    for tolerance in tolerances:
+        start = time.perf_counter()
+        try:
+            seconds, states = run(alg, end, make(tolerance))
+        except OutOfTime as stopped:
+            return tolerance, time.perf_counter() - start, None, stopped.args[0]
+        error = (
+            np.linalg.norm(states - reference, axis=0) / np.linalg.norm(reference, axis=0)
+        ).max()
+        if error <= TARGET:
+            break
+    return tolerance, seconds, error, 1.0
+
+
+def compare(side, limit):
+    alg, end = pose(side)
+    reference = run(alg, end, Integrator(alg, rtol=1e-8))[1]
+
+    def ours(tolerance):
+        return Integrator(alg, rtol=tolerance)
+
+    def scipy_method(method, frozen, tolerance):
+        return Limited(Implicit(alg, method, tolerance, frozen=frozen), IMPLICIT_LIMIT)
+
+    ladder = [1e-3, 1e-4, 1e-5, 1e-6, 1e-7]
+    methods = {
+        "`Integrator`": (ours, ladder),
+        "`Integrator`, default": (ours, [1e-6]),
+        "OpenPNM's default (RK45)": (lambda _: Limited(op.integrators.ScipyRK45(), limit), [1e-6]),
+        "BDF with the Jacobian": (partial(scipy_method, "BDF", False), ladder[1:]),
+        "BDF, matrix assembled once": (partial(scipy_method, "BDF", True), ladder[1:]),
+        "Radau, matrix assembled once": (partial(scipy_method, "Radau", True), ladder),
+    }
+    first = None
+    for name, (make, tolerances) in methods.items():
+        tolerance, seconds, error, done = measure(alg, end, make, tolerances, reference)
+        first = first or seconds
+        outcome, over = f"stopped at {100 * done:.2g} % of the span", "> "
+        if error is not None:
+            outcome, over = f"{error:.0e}", ""
+        cells = [f"{alg.Np:,}", name, f"{tolerance:.0e}", outcome]
+        cells += [f"{over}{seconds:.2f}", f"{over}{seconds / first:.1f}"]
+        print("|", " | ".join(cells), "|", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--sides", type=int, nargs="+", default=[12, 16], help="pores on a side")
+    parser.add_argument(
+        "--limits", type=float, nargs="+", default=[35, 5], help="RK45's seconds for each"
+    )
+    arguments = parser.parse_args()
+    if len(arguments.sides) != len(arguments.limits):
+        parser.error("give one limit for each side")
+    print("| Pores | Integrator | Tolerance | Error | Seconds | Ratio |\n|--:|---|--:|--:|--:|--:|")
+    with threadpool_limits(1):
+        for side, limit in zip(arguments.sides, arguments.limits, strict=True):
+            compare(side, limit)
