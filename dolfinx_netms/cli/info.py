@@ -100,7 +100,7 @@ def _lines(values: dict[str, Any]) -> list[str]:
         ),
         ("labels", ", ".join(f"{name} ({count:,})" for name, count in values["labels"].items())),
         *ranges.items(),
-        ("merged, dropped", "; ".join(changes) or "no edge"),
+        ("merged, dropped", "; ".join(changes) or "nothing"),
         ("node data", ", ".join(values["node_data"])),
         ("edge data", ", ".join(values["edge_data"])),
         *(("note", note) for note in values["notes"]),

@@ -22,7 +22,7 @@ _BLOCK_ROWS = 500
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
 _TRUE = {"true", "yes", "wahr", "vrai", "verdadero"}
 _FALSE = {"false", "no", "falsch", "faux", "falso"}
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[,.]\d{3}")
 _COMPONENT = re.compile(r"(.*)\[(\d{1,4})\]", re.DOTALL)
 #: How text starts that a spreadsheet would run as a formula, or turn into a number or a date.
 RISKY_START = re.compile(r"\s*[-=+@'.\d]|[\t\r]")
@@ -36,6 +36,7 @@ class Sheet:
     cells: dict[str, list[str]]
     lines: Indices
     delimiter: str
+    notes: list[str]
 
 
 def _rows(text: str, delimiter: str, start: int = 0) -> Iterator[tuple[int, list[str]]]:
@@ -81,7 +82,7 @@ def _all_numbers(row: list[str]) -> bool:
 def _find_header(text: str, score: Callable[[list[str]], int]) -> tuple[int, str, list[str]]:
     """The line before the data, the delimiter and the names. Titles may stand above them."""
     best: tuple[int, int, str, list[str]] = (0, 0, "", [])
-    previous = (0, "")
+    previous, shape = (0, ""), None
     for number, line in enumerate(text[: 2**20].split("\n")[:_HEADER_LINES], 1):
         splits = _splits(line)
         if numeric := [(row, mark) for row, mark in splits if _all_numbers(row)]:
@@ -93,11 +94,16 @@ def _find_header(text: str, score: Callable[[list[str]], int]) -> tuple[int, str
                 if same == mark and len(header := _header_names(above, mark)) == width:
                     return previous[0], mark, header
             return number - 1, mark, [f"column{k + 1}" for k in range(width)]
+        # Below a header, a line of its shape is data, even if its ids are "a" and "b".
+        if shape in [(mark, len(row)) for row, mark in splits]:
+            break
         for row, mark in splits:
             header = _header_names(row, mark)
             # Of two lines that name as much, prose is the one that splits at blanks.
             if (points := 2 * score(header)) and points + (mark != " ") > best[0]:
                 best = (points + (mark != " "), number, mark, header)
+                filled = sum(bool(cell.strip()) for cell in row)
+                shape = (mark, len(row)) if filled > 1 else None
         previous = (number, line) if splits else previous
     if not best[0]:
         raise InputError(
@@ -110,7 +116,8 @@ def _find_header(text: str, score: Callable[[list[str]], int]) -> tuple[int, str
 
 def read_sheet(path: Path, score: Callable[[list[str]], int]) -> Sheet:
     """Read a table. ``score`` counts the names that it knows in a possible header."""
-    text = read_text(path)
+    notes: list[str] = []
+    text = read_text(path, notes=notes)
     start, delimiter, header = _find_header(text, score)
     require_columns(len(header))
     if len(set(header)) < len(header):
@@ -130,7 +137,7 @@ def read_sheet(path: Path, score: Callable[[list[str]], int]) -> Sheet:
         for k, (name, column) in enumerate(zip(header, columns, strict=True), 1)
         if name != f"column{k}" or any(column)
     }
-    return Sheet(path, cells_by_name, np.array(lines, dtype=np.int64), delimiter)
+    return Sheet(path, cells_by_name, np.array(lines, dtype=np.int64), delimiter, notes)
 
 
 def _body(
@@ -197,7 +204,7 @@ def parse_cells(sheet: Sheet, *, as_text: Collection[str] = ()) -> dict[str, Col
 
 
 def _check_decimal_mark(sheet: Sheet, numeric: list[str]) -> None:
-    """Refuse a comma that could as well group thousands."""
+    """Refuse a mark that could as well group thousands."""
 
     def holding(mark: str) -> Iterator[tuple[int, str]]:
         for name in numeric:
@@ -206,7 +213,11 @@ def _check_decimal_mark(sheet: Sheet, numeric: list[str]) -> None:
 
     if (comma := next(holding(","), None)) is None:
         return
-    if point := next(holding("."), None):
+    point = next(holding("."), None)
+    if point and (
+        grouped := [c for c in (*holding(","), *holding(".")) if _GROUPED.fullmatch(c[1])]
+    ):
+        comma, point = (grouped[0], point) if "," in grouped[0][1] else (comma, grouped[0])
         raise InputError(
             f"line {comma[0]} has {shown(comma[1])} and line {point[0]} has {shown(point[1])}: "
             "use one decimal mark throughout, and no mark between thousands"

@@ -60,15 +60,14 @@ class Coefficients:
         free = [
             name
             for name, values in table.columns.items()
-            if names.key(name) not in taken
-            and values.dtype != bool
-            and (values.ndim == 1 or quantity == "conductance")
+            if names.key(name) not in taken and values.dtype != bool
         ]
         for role in roles:
             if found := names.usual(role, free):
                 own = "volume" if role == "capacity" and "capacity" not in found else role
                 return [own] if own in found else found
-        return names.containing(marks, free)
+        single = [name for name in free if table.columns[name].ndim == 1]
+        return names.containing(marks, free if quantity == "conductance" else single)
 
     def has(self, quantity: str) -> bool:
         """Whether the user or the file gives a quantity on the edges."""
@@ -131,7 +130,9 @@ class Coefficients:
 
     def _column(self, role: str, table: Table, name: str) -> Found:
         values = table.numbers(name)
-        if role == "conductance" and values.shape[1:] == (2,):
+        if values.shape[1:] == (1,):
+            values = values[:, 0]
+        elif role == "conductance" and values.shape[1:] == (2,):
             reject_any(
                 ~np.isclose(values[:, 0], values[:, 1], rtol=1e-12, atol=0, equal_nan=True),
                 "edges",
@@ -173,13 +174,15 @@ class Coefficients:
         )
         if not wants_law and (found := self.take("conductance")):
             return found
-        if not wants_law and "hydraulic_size_factors" in self.edges.columns:
-            return self._by_size_factors()
+        if not wants_law and (name := names.find("hydraulic_size_factors", self.edges.columns)):
+            return self._by_size_factors(name)
         if wants_law or self.has("radius"):
             default = "shape-factor" if self.has("shape_factor") else "hagen-poiseuille"
             return self._by_law(self.choices.law or default)
         others = self._unexplained()
-        if not others and not self.candidates("radius", self.nodes):
+        # Where nodes have a size the network is physical, and 1 would be a made-up conductance.
+        sized = any(self.candidates(name, self.nodes) for name in ("radius", "capacity"))
+        if not others and not sized:
             return Found(np.ones(len(self.ends)), "1 everywhere, as the edges carry no values")
         if len(others) == 1 and names.key(others[0]) in ("weight", "w", "g", "cond"):
             found = self._column("conductance", self.edges, others[0])
@@ -187,13 +190,13 @@ class Coefficients:
             like_length = (found.values > 0.99 * distance) & (found.values < 2 * distance)
             if like_length.mean() < 0.9 or np.ptp(found.values) == 0:
                 return found
-        raise self._missing("conductance or radius")
+        raise self._missing("conductance ('throat.conductance') or radius")
 
-    def _by_size_factors(self) -> Found:
+    def _by_size_factors(self, name: str) -> Found:
         """OpenPNM's conduit: pore, throat and pore, each of conductance factor / viscosity."""
-        factors = self.edges.numbers("hydraulic_size_factors") * self.choices.metres**3
+        factors = self.edges.numbers(name) * self.choices.metres**3
         resistance = (1 / factors).sum(axis=tuple(range(1, factors.ndim)))
-        origin = f"'hydraulic_size_factors' in series, viscosity {self.choices.viscosity:g} Pa s"
+        origin = f"{name!r} in series, viscosity {self.choices.viscosity:g} Pa s"
         return Found(1 / (self.choices.viscosity * resistance), origin)
 
     def _unexplained(self) -> list[str]:

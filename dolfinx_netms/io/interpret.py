@@ -1,5 +1,6 @@
 """From a file's columns to a network: units, coefficients and labels."""
 
+import unicodedata
 import warnings
 from contextlib import suppress
 
@@ -42,6 +43,8 @@ def interpret(contents: Contents, choices: Choices) -> NetworkData:
     notes = contents.notes
     if not contents.finished or choices.law or choices.columns or choices.length_unit:
         notes += [f"conductance: {conductance.origin}", f"capacity: {capacity.origin}", unit_note]
+    if not len(ends) and not contents.finished:
+        notes.append("the source lists no edges")
     kept = _selected(edges, len(ends), choices, notes)
     for role, table in (("conductance", edges), ("capacity", nodes)):
         table.columns.pop(finder.used.get(role, ""), None)
@@ -165,7 +168,13 @@ def _labels_by_value(name: str, values: Column) -> dict[str, Mask]:
         few = len(kinds) <= _MOST_LABELS
         return {f"{name}_{kind:.15g}": values == kind for kind in kinds} if few else {}
     words = [word for word in dict.fromkeys(map(str, values)) if word not in ("", "None")]
-    return {word: values == word for word in words} if len(words) <= _MOST_LABELS else {}
+    if len(words) > _MOST_LABELS:
+        return {}
+    plain = [unicodedata.normalize("NFKC", word).casefold().rstrip(". ") for word in words]
+    if alike := [word for word, form in zip(words, plain, strict=True) if plain.count(form) > 1]:
+        message = f"the labels {names.listed(alike)} differ only in spelling, and are kept apart"
+        warnings.warn(message, NetworkWarning, stacklevel=2)
+    return {word: values == word for word in words}
 
 
 def _carried(table: Table, notes: list[str]) -> dict[str, Column]:

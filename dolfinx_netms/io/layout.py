@@ -12,6 +12,8 @@ from dolfinx_netms.io.choices import Choices
 from dolfinx_netms.io.columns import Column, Contents, Table
 from dolfinx_netms.io.text import shown, to_number
 
+_TOTALS = {"total", "totals", "grand total", "sum", "summe", "mean", "average"}
+
 
 def coordinate_columns(nodes: Table, choices: Choices) -> list[str]:
     """The one column of points, or those of x, y and z."""
@@ -111,7 +113,8 @@ def _value(name: Any) -> Any:
 
 def positions(contents: Contents, ids: Column, source: Column, target: Column) -> Indices:
     """The rows that edges name by id. Ids other than the row numbers are kept as ``file_id``."""
-    if max(column.ndim for column in (ids, source, target)) > 1:
+    kinds = {type(name) for column in (ids, source, target) for name in column.tolist()}
+    if kinds & {list, dict}:
         raise InputError("a node's id must be one number or name")
     nodes, edges, keys = contents.nodes, contents.edges, ids.tolist()
     row = {name: i for i, name in enumerate(keys)}
@@ -130,6 +133,8 @@ def positions(contents: Contents, ids: Column, source: Column, target: Column) -
         "ends",
         lambda i: f"{edges.place(i // 2)}: there is no node with the id {shown(named[i])}",
     )
+    if keys and str(keys[-1]).lower().rstrip(":") in _TOTALS and len(keys) - 1 not in ends:
+        raise InputError(f"{nodes.place(len(keys) - 1)}: remove the row {shown(keys[-1])}")
     if values != list(range(len(values))):
         plain = all(type(value) is int and abs(value) < 2**63 for value in values)
         plain = plain and all(str(a) == str(b) for a, b in zip(keys, values, strict=True))

@@ -2,11 +2,15 @@
 
 from pathlib import Path
 
-from dolfinx_netms.base.errors import InputError
+import numpy as np
+
+from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.errors import InputError, reject_any
 from dolfinx_netms.base.resources import machine_memory
 
 MAX_ITEMS = 2_000_000_000
 MAX_COLUMNS = 2_000
+MAX_COORDINATE = 1e100
 MAX_BYTES = 100 * 10**9
 
 
@@ -23,6 +27,15 @@ def require_columns(count: int) -> None:
     """Refuse more columns than any network has."""
     if count > MAX_COLUMNS:
         raise InputError(f"there are {count:,} columns; the limit is {MAX_COLUMNS:,}")
+
+
+def require_coordinates(x: Floats) -> None:
+    """Refuse coordinates whose squares and cubes would overflow."""
+    reject_any(
+        (np.abs(x) > MAX_COORDINATE).any(axis=1),
+        "nodes",
+        lambda i: f"node {i} has coordinates {x[i]}; the limit is {MAX_COORDINATE:g}",
+    )
 
 
 def require_bytes(path: Path, size: int) -> None:

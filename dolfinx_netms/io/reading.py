@@ -19,7 +19,7 @@ from dolfinx_netms.io.columns import Contents
 from dolfinx_netms.io.dgf import read_dgf
 from dolfinx_netms.io.graphs import from_networkx, read_json
 from dolfinx_netms.io.interpret import interpret
-from dolfinx_netms.io.limits import require_file
+from dolfinx_netms.io.limits import require_coordinates, require_file
 from dolfinx_netms.io.matrix import from_matrix
 from dolfinx_netms.io.npz import from_arrays, from_dictionary, load_arrays, load_matrix
 from dolfinx_netms.io.openpnm_objects import openpnm_columns
@@ -90,8 +90,11 @@ def read_network(
         # Overflow and 0/0 are reported by the checks on the result, with their place.
         with np.errstate(all="ignore"):
             if isinstance(source, str | os.PathLike):
-                return _read_file(Path(source), choices)
-            return interpret(_object_contents(source, choices), choices)
+                data = _read_file(Path(source), choices)
+            else:
+                data = interpret(_object_contents(source, choices), choices)
+        require_coordinates(data.x)
+        return data
 
     return Network.from_root(read, comm)
 

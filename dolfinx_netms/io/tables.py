@@ -21,7 +21,8 @@ from dolfinx_netms.io.limits import require_file
 
 _NODE_WORDS = ("nodes", "node", "pores", "pore", "vertices", "points")
 _EDGE_WORDS = ("edges", "edge", "throats", "throat", "links", "link", "segments")
-_OPENPNM_COLUMN = re.compile(r"(.*\.)?(pore\.coords|throat\.conns)(\[0\])?")
+_OPENPNM_COLUMN = re.compile(r"(.*\.)?(pore\.coords|throat\.conns)(\[0\])?", re.IGNORECASE)
+_OPENPNM_WORDS = re.compile(r"(pore|throat)\.(coords|conns)?", re.IGNORECASE)
 _BLOCK_ROWS = 10_000
 
 
@@ -35,21 +36,24 @@ def read_tables(path: Path, choices: Choices) -> Contents:
     is_nodes = choices.edges is not None or not _holds_edges(first, choices)
     other = _partner(first, is_nodes) if choices.edges is None else Path(choices.edges)
     require_file(other)
-    with _naming(other):
+    with _naming(other, path):
         second = _read(other, choices)
     nodes, edges = (first, second) if is_nodes else (second, first)
     contents = Contents(
         _table(nodes, "node", choices, path), _table(edges, "edge", choices, path), typed=False
     )
+    contents.notes += [*first.notes, *second.notes]
     contents.notes.append(f"nodes from {nodes.path.name}, edges from {edges.path.name}")
     return contents
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def _naming(path: Path, given: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
+        if path == given:
+            raise
         raise InputError(f"in {path.name}, {error}") from None
 
 
@@ -124,7 +128,7 @@ def _table(sheet: Sheet, item: str, choices: Choices, given: Path) -> Table:
         ids = [name] if (name := header.named("id", choices)) else []
     else:
         ids = [] if "conns[0]" in map(str.lower, cells) else list(end_columns(header, choices))
-    with _naming(sheet.path):
+    with _naming(sheet.path, given):
         columns = parse_cells(sheet, as_text=ids)
     return Table(item, columns, sheet.lines, "" if sheet.path == given else sheet.path.name)
 
@@ -132,8 +136,12 @@ def _table(sheet: Sheet, item: str, choices: Choices, given: Path) -> Table:
 def _openpnm_table(sheet: Sheet) -> Contents:
     """Pores and throats side by side, the shorter padded with blanks."""
     cells = {}
+    spelled = {
+        _OPENPNM_WORDS.sub(lambda match: match[0].lower(), name): column
+        for name, column in sheet.cells.items()
+    }
     for item in ("pore.", "throat."):
-        own = {name: column for name, column in sheet.cells.items() if item in name}
+        own = {name: column for name, column in spelled.items() if item in name}
         count = max((_filled(column) for column in own.values()), default=0)
         for name, column in own.items():
             if not name.endswith(("pore.coords", "throat.conns")):
@@ -144,7 +152,11 @@ def _openpnm_table(sheet: Sheet) -> Contents:
             for k in range(3 if item == "pore." else 2):
                 cells[f"{name}[{k}]"] = ["".join(vector[k : k + 1]) for vector in vectors]
     contents = from_openpnm_keys(parse_cells(replace(sheet, cells=cells)))
-    assert contents is not None
+    if contents is None:
+        raise InputError("the table has no columns 'pore.coords[0]' and 'throat.conns[0]'")
+    contents.notes += sheet.notes
+    if others := [name for name in spelled if not _OPENPNM_WORDS.search(name)]:
+        contents.notes.append(f"dropped {names.listed(others)}, of neither pores nor throats")
     contents.nodes.lines = contents.edges.lines = sheet.lines
     if "coords" in contents.nodes.columns and "conns" in contents.edges.columns:
         rows = len(contents.nodes.columns["coords"])

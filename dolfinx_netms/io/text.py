@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -19,25 +20,32 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", errors="replace") for b in range(128, 256)}
 _PLAIN = str.maketrans({"D": "e", "d": "e", "−": "-", ",": "."})
 # Fortran drops the letter from an exponent of three digits.
 _BARE_EXPONENT = re.compile(r"^([-+]?\d*\.\d+)([-+]\d{3})$")
 
 
-def read_text(path: Path, limit: int = -1) -> str:
+def read_text(path: Path, limit: int = -1, *, notes: list[str] | None = None) -> str:
     """A file's text, or that of its first bytes, with plain line ends."""
     with path.open("rb") as file:
         raw = file.read(limit)
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and raw[:200].count(0) > len(raw[:200]) // 3:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    decoder = codecs.getincrementaldecoder(encoding or "utf-8")
     try:
-        text = codecs.getincrementaldecoder(encoding or "utf-8")().decode(raw, final=limit < 0)
+        text = decoder().decode(raw, final=limit < 0)
     except UnicodeDecodeError as error:
         if encoding:
             raise InputError(f"{path}: byte {error.start} is not {encoding} text") from None
-        # Numbers read the same in every Western code page; only names can differ.
-        text = raw.decode("cp1252", errors="replace")
+        # Numbers read the same in every code page; only names can differ.
+        text = raw.decode(errors="surrogateescape").translate(_WESTERN)
+        if notes is not None:
+            notes.append(
+                f"{path.name} is not UTF-8: names in it are read as Windows-1252 (Latin-1)"
+            )
+    text = unicodedata.normalize("NFC", text)
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -90,6 +90,8 @@ def test_a_loop_needs_no_length():
             {},
             "'inner_radius', 'outer_diameter'",
         ),
+        (arrays() | {"pore.volume": [1, 2, 3]}, {}, "throat.conductance"),
+        (arrays(conductance=[1, 2]) | {"pore.volume": np.eye(3)}, {}, "not one capacity per node"),
         (arrays(weight=DISTANCE), {}, "the candidates are 'weight'"),
         (
             arrays(radius=RADIUS),

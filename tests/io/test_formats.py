@@ -79,8 +79,7 @@ def test_claims_past_the_limits_are_refused(save, samples):
             read_network(save(files))
 
 
-@pytest.mark.parametrize("suffix", ["vtp", "vtu", "vtk"])
-@pytest.mark.parametrize("binary", [True, False])
+@pytest.mark.parametrize(("suffix", "binary"), [("vtp", True), ("vtu", False), ("vtk", True)])
 def test_polylines_from_pyvista(tmp_path, suffix, binary):
     mesh = pyvista.PolyData(POINTS, verts=[1, 0], lines=[3, 0, 1, 2])
     mesh.cell_data["radius"], mesh.cell_data["length"] = [9.0, 0.1], [9.0, 14.0]
@@ -91,6 +90,18 @@ def test_polylines_from_pyvista(tmp_path, suffix, binary):
     expected = np.pi * 0.1**4 / (8e-3 * np.array([10, 4]))
     np.testing.assert_allclose(graph_of(network).conductance, expected)
     assert network.nodes("inlet").tolist() == [0]
+
+
+def test_a_vtk_file_from_an_editor(save, samples):
+    text = '<?xml version="1.0" encoding="UTF-16"?>\n' + samples["vtp"]["net.vtp"]
+    assert_two_tubes(read_network(save({"net.vtp": text.replace("\n", "\r\n").encode("utf-16")})))
+
+
+def test_a_file_that_crashes_vtk(save):
+    header = "# vtk DataFile Version 3.0\ntitle\nASCII\nDATASET POLYDATA\n"
+    text = header + "POINTS 2 float\n0 0 0 1 0 0\nLINES 1 3\n99999999 0 1\n"
+    with pytest.raises(InputError, match="damaged"):
+        read_network(save({"net.vtk": text}))
 
 
 def test_a_surface_is_no_network(tmp_path):

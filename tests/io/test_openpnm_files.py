@@ -56,7 +56,9 @@ def test_files(water, tmp_path):
     op.io.project_to_csv(water.project, tmp_path / "project.csv")
     op.io.network_to_csv(water.network, tmp_path / "network.csv")
     op.io.project_to_vtk(water.project, tmp_path / "project.vtp")
-    for name in ("project.csv", "network.csv", "project.vtp"):
+    retyped = (tmp_path / "network.csv").read_text().replace("throat.h", "Throat.H")
+    (tmp_path / "retyped.csv").write_text(retyped.replace("pore.coords", "PORE.COORDS"))
+    for name in ("project.csv", "network.csv", "retyped.csv", "project.vtp"):
         assert_same(read_network(tmp_path / name), water)
 
 

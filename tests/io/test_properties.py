@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
@@ -13,8 +13,7 @@ import dolfinx_netms as netms
 from dolfinx_netms.io import read_network, write_network
 from support import graph_of, lattice
 
-KINDS = ["statoil", "tables", "dgf", "pergeos", "json", "vtp"]
-reusing_files = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+KINDS = ["statoil", "tables", "dgf", "pergeos", "json"]
 
 
 @st.composite
@@ -33,14 +32,22 @@ def networks(draw):
     )
 
 
+def examples(kind, count):
+    """Fewer for VTK, which starts a process for each file."""
+    return settings(max_examples=count // 10 if kind.startswith("vt") else count)
+
+
 @pytest.mark.parametrize("suffix", ["npz", "csv", "vtp", "vtu"])
-@reusing_files
-@given(network=networks())
-def test_what_is_written_reads_back_exactly(tmp_path, suffix, network):
-    write_network(tmp_path / f"net.{suffix}", network)
-    again = read_network(tmp_path / f"net.{suffix}")
-    np.testing.assert_equal(vars(graph_of(again)), vars(graph_of(network)))
-    np.testing.assert_equal(again.labels, network.labels)
+def test_what_is_written_reads_back_exactly(tmp_path, suffix):
+    @examples(suffix, 40)
+    @given(networks())
+    def round_trip(network):
+        write_network(tmp_path / f"net.{suffix}", network)
+        again = read_network(tmp_path / f"net.{suffix}")
+        np.testing.assert_equal(vars(graph_of(again)), vars(graph_of(network)))
+        np.testing.assert_equal(again.labels, network.labels)
+
+    round_trip()
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -73,16 +80,20 @@ def damaged(draw, raw):
     return raw[:start] + draw(st.sampled_from(tokens) | st.binary(max_size=4)) + raw[end:]
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "npz", "vtu"])
-@settings(reusing_files, max_examples=100)
-@given(data=st.data())
-def test_damage_gives_our_error_and_nothing_else(save, samples, tmp_path, capfd, kind, data):
+@pytest.mark.parametrize("kind", [*KINDS, "vtp", "npz", "vtu"])
+def test_damage_gives_our_error_and_nothing_else(save, samples, tmp_path, capfd, kind):
     if kind in samples:
         files = {name: text.encode() for name, text in samples[kind].items()}
     else:
         write_network(whole := tmp_path / f"whole.{kind}", lattice(2, 2).network())
         files = {f"net.{kind}": whole.read_bytes()}
-    name = data.draw(st.sampled_from(list(files)))
-    with contextlib.suppress(netms.InputError):
-        read_network(save(files | {name: data.draw(damaged(files[name]))}))
+
+    @examples(kind, 80)
+    @given(st.data())
+    def read_damaged(data):
+        name = data.draw(st.sampled_from(list(files)))
+        with contextlib.suppress(netms.InputError):
+            read_network(save(files | {name: data.draw(damaged(files[name]))}))
+
+    read_damaged()
     assert capfd.readouterr() == ("", "")

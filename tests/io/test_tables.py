@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dolfinx_netms import InputError
+from dolfinx_netms import InputError, NetworkWarning
 from dolfinx_netms.io import read_network
 from support import graph_of
 
@@ -79,6 +79,17 @@ def test_labels_come_from_flags_and_from_names(save):
     assert found == {"inlet": [0], "Wall": [1], "top side": [1, 2]}
 
 
+def test_ids_that_look_like_a_header_stay_data(save):
+    network = read(save, "id,x\na,0\nb,1\nx,2\n", "from,to\na,b\nx,b\n")
+    assert network.edges.tolist() == [[0, 1], [2, 1]]
+
+
+def test_doubtful_names_are_pointed_out(save):
+    nodes = "id,x,label\n0,0,entrée\n1,1,Entrée\n2,2,\n".encode("latin-1")
+    with pytest.warns(NetworkWarning, match="'entrée', 'Entrée' differ only in spelling"):
+        assert "nodes.csv is not UTF-8" in read(save, nodes).notes[0]
+
+
 def test_units_in_the_header_are_converted(save):
     nodes = "id,x [mm],volume (µm³)\n0,0,1\n1,2,2\n"
     graph = graph_of(read(save, nodes, "source,target,diameter_um\n0,1,20\n"))
@@ -100,6 +111,7 @@ def test_units_in_the_header_are_converted(save):
         (NODES, "source;target;conductance\n0;1;1.234\n1;2;0,5\n", "one decimal mark"),
         (NODES, 'source,target,conductance\n0,1,"1,234"\n', "decimals or thousands"),
         ("x,y\n0,0\n1,1\n2,2\n", "source,target\n1,2\n", "counted from 0 or from 1"),
+        (NODES + "Total,2,2\n", EDGES, "line 5, node 3: remove the row 'Total'"),
         ("id,x,x\n0,0,0\n", EDGES, "'x' is named twice"),
         (NODES, "source,target,r (um)\n0,1,3\n", "state a unit, but 'x', 'y' do not"),
         (NODES, "source,target,r (px)\n0,1,3\n", "the unit of .* is not known"),

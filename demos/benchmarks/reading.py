@@ -1,0 +1,85 @@
+"""Time and memory of reading large files, beside NumPy parsing the same numbers.
+
+python demos/benchmarks/reading.py [SIDE]    a lattice of SIDE³ nodes; 100 by default
+"""
+
+import sys
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+
+from dolfinx_netms.io import read_network, write_network
+
+
+def save(path, formats, columns, header=""):
+    np.savetxt(path, np.column_stack(columns), fmt=formats.split(), header=header, comments="")
+
+
+def write_statoil(folder, side):
+    """A cubic lattice whose first throats reach the reservoirs."""
+    rng = np.random.default_rng(0)
+    index = np.arange(1, side**3 + 1).reshape(side, side, side)
+    pairs = [(np.full(side**2, -1), index[0]), (index[-1], np.zeros(side**2))]
+    pairs += [(np.delete(index, -1, axis), np.delete(index, 0, axis)) for axis in range(3)]
+    first, second = (np.concatenate([pair[k].ravel() for pair in pairs]) for k in (0, 1))
+    pores, throats = index.ravel(), np.arange(1, len(first) + 1)
+
+    def sizes(items, *scales):
+        return [scale * rng.uniform(0.5, 1.0, len(items)) for scale in scales]
+
+    x = (np.indices(index.shape).reshape(3, -1) + 0.5) * 1e-4
+    # The lists of neighbours repeat link1, and neither reader parses them.
+    unlisted = np.zeros((3, len(pores)))
+    header = f"{len(pores)} " + f"{side * 1e-4:e} " * 3
+    save(folder / "a_node1.dat", "%d %e %e %e %d %d %d", [pores, *x, *unlisted], header)
+    save(folder / "a_node2.dat", "%d" + " %e" * 4, [pores, *sizes(pores, 1e-13, 2e-5, 0.07, 0)])
+    link = [throats, first, second]
+    columns = link + sizes(throats, 1e-5, 0.07, 1e-4)
+    save(folder / "a_link1.dat", "%d %d %d" + " %e" * 3, columns, str(len(throats)))
+    columns = link + sizes(throats, 2e-5, 2e-5, 5e-5, 1e-14, 0)
+    save(folder / "a_link2.dat", "%d %d %d" + " %e" * 5, columns)
+
+
+def seconds(work):
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
+def compare(name, path, files, **options):
+    def parse():
+        for file, skipped in files:
+            np.loadtxt(file, skiprows=skipped, **options)
+
+    size = sum(file.stat().st_size for file, _ in files)
+    numpy, ours = seconds(parse), seconds(lambda: read_network(path))
+    tracemalloc.start()
+    nodes = read_network(path).num_nodes
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    print(
+        f"{name:8} {nodes:>10,} nodes {size / 1e6:5.0f} MB   loadtxt {numpy:5.2f} s   "
+        f"read_network {ours:5.2f} s   ratio {ours / numpy:4.2f}   memory/file {peak / size:4.1f}"
+    )
+
+
+def main(largest):
+    for side in (largest // 4, largest // 2, largest):
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name)
+            write_statoil(folder, side)
+            files = [(file, int(file.stem.endswith("1"))) for file in folder.iterdir()]
+            compare("Statoil", folder / "a", files)
+            if side < largest:
+                network = read_network(folder / "a")
+                network.labels.clear()  # loadtxt reads no True and False
+                write_network(folder / "b.csv", network)
+                files = [(file, 1) for file in folder.glob("*.csv")]
+                compare("CSV", folder / "b.csv", files, delimiter=",")
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 100)
