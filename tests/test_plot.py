@@ -5,8 +5,6 @@ import dolfinx_netms as netms
 from dolfinx_netms import plot
 from support import chain, lattice
 
-pytestmark = pytest.mark.mpi
-
 
 def marks(axes):
     """The one collection that is coloured by values."""
@@ -14,6 +12,7 @@ def marks(axes):
     return found
 
 
+@pytest.mark.mpi
 def test_solutions_put_each_value_at_its_node_on_one_scale():
     graph = lattice(6, 5)
     network = graph.network()
@@ -27,6 +26,7 @@ def test_solutions_put_each_value_at_its_node_on_one_scale():
         assert len(figure.axes[axis].collections[-1].get_segments()) == 12, "the grid's edges"
 
 
+@pytest.mark.mpi
 def test_edges_are_coloured_by_conductance_by_default():
     graph = lattice(5, 4)
     graph = graph.changed(conductance=1 + graph.x[graph.edges].mean(axis=1) @ [1, 10])
@@ -48,6 +48,7 @@ def test_any_dimension_with_nan_and_odd_text_is_written(graph, shared_tmp_path):
     assert imread(path)[..., :3].std() > 0.05
 
 
+@pytest.mark.mpi
 def test_a_patch_shows_its_eigenvalues_and_modes():
     network = lattice(10, 10, spread=1.0).network()
     space = netms.multiscale_space(netms.create_coarse_mesh(network, 2), network, modes=4)
@@ -64,6 +65,7 @@ def test_convergence_names_its_curves():
     assert figure.axes[0].lines[1].get_xydata().tolist() == [[1, 0.2], [4, 0.01]]
 
 
+@pytest.mark.mpi
 def test_bad_input_is_named(shared_tmp_path):
     network = chain(9).network()
     with pytest.raises(netms.InputError, match=r"'u' has shape \(20,\)"):

@@ -100,8 +100,9 @@ class Scene:
         if self._dim == 1:
             for position in np.unique(self._lines):
                 axes.axvline(position, color="0.8", linewidth=0.6, zorder=-1)
+            low, high = colours["norm"].vmin, colours["norm"].vmax
             if isinstance(colours["norm"], LogNorm):
-                axes.set(ylim=colours["norm"].inverse([-0.05, 1.05]) * [0.9, 1.1], yscale="log")
+                axes.set(ylim=(low / 2, high * 2), yscale="log")
         else:
             _add_lines(axes, self._project(self._lines), colors="black", linewidths=0.6, zorder=3)
             axes.set_aspect("equal")

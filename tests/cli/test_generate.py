@@ -8,8 +8,6 @@ import dolfinx_netms as netms
 from dolfinx_netms.cli import generate
 from support import graph_of
 
-pytestmark = pytest.mark.mpi
-
 
 def run(*arguments):
     parser = argparse.ArgumentParser()
@@ -26,6 +24,7 @@ def test_the_file_holds_the_case(shared_tmp_path):
     assert (values["t_end"], values["nodes"]) == (case.t_end, read.num_nodes)
 
 
+@pytest.mark.mpi
 def test_a_stand_in_is_reported(shared_tmp_path):
     report = run("1a", "--scale", 0.05, "-o", shared_tmp_path / "case.npz")
     assert "log-normal" in report.values["notes"][0]
@@ -33,6 +32,7 @@ def test_a_stand_in_is_reported(shared_tmp_path):
 
 
 @pytest.mark.parametrize(("name", "message"), [("missing/a.npz", "no folder"), ("a.txt", "suffix")])
+@pytest.mark.mpi
 def test_a_bad_output_is_refused(shared_tmp_path, name, message):
     with pytest.raises(netms.InputError, match=message):
         run("1a", "--scale", 0.05, "-o", shared_tmp_path / name)

@@ -35,8 +35,8 @@ def test_counts_and_ranges_are_the_papers(name, nodes, edges, capacity, conducta
         assert theirs is None or 0.5 < ours / theirs < 2
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(("name", "scale"), [("1a", 0.1), ("2b", 0.3), ("2b", 0.7), ("3c", 0.4)])
+@pytest.mark.mpi
 def test_the_front_is_inside_at_the_end_time(name, scale):
     case = gallery.case(name, scale=scale)
     graph, top = graph_of(case.network), case.network.nodes("top")
@@ -45,9 +45,9 @@ def test_the_front_is_inside_at_the_end_time(name, scale):
     assert 0.25 < reference_solve(graph, top, 1.0, dt=case.dt, steps=case.steps).mean() < 0.65
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("topology", ["regular", "diluted", "delaunay"])
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.mpi
 def test_a_seed_fixes_the_network_on_any_ranks(topology, dim):
     first = graph_of(gallery.pore_network(topology, 6, dim=dim, seed=1))
     again = graph_of(gallery.pore_network(topology, 6, dim=dim, seed=1, comm=MPI.COMM_SELF))
@@ -88,7 +88,6 @@ def test_the_notes_say_where_a_field_came_from(data_folder):
     assert "log-normal" not in notes
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
@@ -100,6 +99,7 @@ def test_the_notes_say_where_a_field_came_from(data_folder):
         ("1a", {"spe10": "no-such-folder"}, "no such file"),
     ],
 )
+@pytest.mark.mpi
 def test_bad_input_is_named(name, options, message):
     with pytest.raises(netms.InputError, match=message):
         gallery.case(name, **options)

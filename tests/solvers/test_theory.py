@@ -10,8 +10,6 @@ import dolfinx_netms as netms
 from dolfinx_netms.multiscale.spectral import local_modes
 from support import lattice, reference_solve, relative_error
 
-pytestmark = pytest.mark.mpi
-
 GRAPH = lattice(14, 14, spread=1.0)
 TOP = np.flatnonzero(GRAPH.x[:, 1] == 1)
 FREE = GRAPH.x[:, 1] < 1
@@ -71,6 +69,7 @@ def test_the_local_projection_bounds_hold_and_are_sharp(space, index):
 
 
 @pytest.mark.parametrize("dt", [np.inf, 0.5])
+@pytest.mark.mpi
 def test_the_error_is_orthogonal_to_the_space(space, dt):
     options = {"bcs": [netms.dirichletbc(1.0, TOP)], "source": SOURCE}
     if dt == np.inf:
@@ -92,6 +91,7 @@ def test_the_error_is_orthogonal_to_the_space(space, dt):
 
 
 @pytest.mark.parametrize("dt", [1e-3, 1e3])
+@pytest.mark.mpi
 def test_mass_is_conserved_with_no_dirichlet_node(model, dt):
     states = history(netms.TransientProblem(model, source=SOURCE, initial=INITIAL, dt=dt), 4)
     expected = GRAPH.capacity @ INITIAL + dt * np.arange(5) * SOURCE.sum()

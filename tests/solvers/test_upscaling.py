@@ -17,8 +17,6 @@ from dolfinx_netms.solvers.norms import cell_average_error, cell_averages
 from dolfinx_netms.solvers.upscaling import upscale
 from support import Graph, chain, graph_of, lattice, reference_solve
 
-pytestmark = pytest.mark.mpi
-
 SIDES = [("left", "right"), ("front", "back"), ("bottom", "top")]
 
 
@@ -74,6 +72,7 @@ def test_a_homogeneous_lattice_is_exact(shape, grid, axis):
     assert_exact(lattice(*shape).network(), grid, *SIDES[axis])
 
 
+@pytest.mark.mpi
 def test_layers_give_the_harmonic_and_the_arithmetic_mean():
     layers = np.random.default_rng(0).lognormal(0, 2, 12)
     network = finite_volume(np.repeat(layers[:, None], 9, axis=1), 1.0)
@@ -83,6 +82,7 @@ def test_layers_give_the_harmonic_and_the_arithmetic_mean():
     assert assert_exact(network, 3, "bottom", "top") == pytest.approx(layers.mean() * 12 / 8)
 
 
+@pytest.mark.mpi
 def test_the_tensor_of_layers():
     layers = np.tile([1.0, 100.0, 7.0, 1.0], 3)
     network = finite_volume(np.repeat(layers[:, None], 6, axis=1), 0.25, (2e-6, 3e-6))
@@ -122,6 +122,7 @@ def test_a_graded_mesh_is_exact_too():
     assert steady(upscale(mesh, network, dirichlet=SIDES[0]))[1][0] == pytest.approx(13 / 12)
 
 
+@pytest.mark.mpi
 def test_a_transient_run_follows_the_cell_averages():
     graph = lattice(40, 40, spread=0.7)
     network = graph.network()
@@ -152,6 +153,7 @@ def test_a_face_with_no_through_path_has_no_weight():
     assert (len(coarse.edges), lower.any()) == (5, False)
 
 
+@pytest.mark.mpi
 def test_a_cell_that_is_cut_off_hangs_on_and_a_lost_path_warns():
     # The path 0-1-2-3-4 clips the lower left cell, whose far ends 5 and 6 hang on elsewhere.
     x = [[4, 1.9], [2.1, 1.9], [1.9, 1.9], [1.9, 2.1], [1.9, 4], [0, 1], [1, 0], [3, 3]]
@@ -170,6 +172,7 @@ def with_a_pair():
 @pytest.mark.parametrize(
     ("grid", "expected"), [(1, [0.5] * 3), (5, [1, 0.5, 0]), (40, [1, 0.5, 0])]
 )
+@pytest.mark.mpi
 def test_a_floating_pair_is_nan_with_one_warning(grid, expected):
     with pytest.warns(netms.NetworkWarning, match="2 floating nodes.*node 3") as caught:
         u, rates = steady(upscaled(with_a_pair(), grid, [0], [2]))
@@ -177,6 +180,7 @@ def test_a_floating_pair_is_nan_with_one_warning(grid, expected):
     assert (len(caught), rates) == (1, pytest.approx([0.5, -0.5]))
 
 
+@pytest.mark.mpi
 def test_a_floating_pair_keeps_its_mass_and_a_lone_node_its_value():
     coarse = upscaled(chain(6).changed(conductance=[1, 1, 0, 1, 0]).network(), 1, [0], [2])
     bcs = [netms.dirichletbc(*pair) for pair in zip((1.0, 0.0), coarse.labels, strict=True)]
@@ -185,6 +189,7 @@ def test_a_floating_pair_keeps_its_mass_and_a_lone_node_its_value():
     assert coarse.fine.gather(coarse.reconstruct(solution))[3:] == pytest.approx([0.5, 0.5, 7])
 
 
+@pytest.mark.mpi
 def test_errors_name_fine_nodes():
     coarse = upscaled(chain(30).changed(conductance=np.arange(29) != 27).network(), 2, [0], [27])
     with pytest.raises(netms.InputError, match="node 28 has a net source"):
@@ -201,6 +206,7 @@ def test_balanced_sources_give_zero_mean():
     assert u[::4] == pytest.approx(np.average(np.arange(12), weights=graph.capacity) - means)
 
 
+@pytest.mark.mpi
 def test_two_chains_in_the_same_cells_stay_apart():
     graph = lattice(8, 2)
     network = graph.changed(conductance=np.append(np.tile([1.0, 3.0], 7), np.zeros(8))).network()
@@ -253,6 +259,7 @@ def test_repeated_edges_add_up_and_a_loop_is_ignored():
         assert steady(upscaled(graph.network(), grid, [0], [2]))[1][0] == pytest.approx(3 / 4)
 
 
+@pytest.mark.mpi
 def test_a_long_edge_over_empty_cells():
     network = chain(8).changed(x=[0, 1, 2, 3, 17, 18, 19, 20]).network()
     assert assert_exact(network, 5, "left", "right") == pytest.approx(1 / 7)
@@ -261,6 +268,7 @@ def test_a_long_edge_over_empty_cells():
     assert not by_cell(coarse.conductivity())[1:4].any()
 
 
+@pytest.mark.mpi
 def test_a_path_across_the_corners_of_cells():
     line = chain(12)
     x = np.vstack([np.repeat(line.x, 2, axis=1), [[0, 11]]])
@@ -272,6 +280,7 @@ def test_a_path_across_the_corners_of_cells():
 @pytest.mark.filterwarnings("ignore::dolfinx_netms.NetworkWarning")
 @settings(max_examples=10)
 @given(st.integers(0, 1000), st.integers(1, 5), st.floats(0.5, 1.0))
+@pytest.mark.mpi
 def test_any_network_keeps_its_bounds_and_its_nan_on_any_ranks(seed, grid, keep):
     graph, rng = lattice(7, 7, spread=3.0, keep=keep, seed=seed), np.random.default_rng(seed)
     graph = graph.changed(x=graph.x + rng.normal(0, 0.08, (49, 2)), capacity=rng.integers(0, 3, 49))
@@ -298,6 +307,7 @@ def test_real_rocks(data_folder, rock):
     assert 0.7 < rates[0] / fine.rate("inlet") < 1.1
 
 
+@pytest.mark.mpi
 def test_bad_input_is_named():
     network = lattice(6, 6).network()
     with pytest.raises(netms.InputError, match="triangle cells"):

@@ -12,7 +12,7 @@ from dolfinx_netms.base.petsc import LinearSolver, cholesky_options, create_matr
 from dolfinx_netms.network.partition import clusters_by_size
 
 _MUMPS_NODES = 10_000
-#: The depth of an end, in typical edges. Just under one, it is the last layer of a lattice.
+#: The depth of an end, in mean edges. Just under one, it is the last layer of a lattice.
 _END_DEPTH = 0.9
 
 
@@ -39,9 +39,9 @@ class Flow:
 def far_end(position: Floats, members: Mask, edges: Indices, round_off: float) -> Mask:
     """The members within about one edge of the greatest position that any has."""
     steps = np.abs(position[edges[:, 0]] - position[edges[:, 1]])
-    steps = steps[members[edges].any(axis=1) & (steps > round_off)]
+    steps = steps[members[edges].all(axis=1) & (steps > round_off)]
     last, spread = position[members].max(), np.ptp(position[members])
-    depth = min(_END_DEPTH * np.median(steps), 0.45 * spread) if len(steps) else 0.0
+    depth = min(_END_DEPTH * steps.mean(), 0.45 * spread) if len(steps) else 0.0
     return members & (position >= last - depth - round_off)
 
 
