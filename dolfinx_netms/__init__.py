@@ -12,7 +12,9 @@ from dolfinx_netms.multiscale.mesh import create_coarse_mesh
 from dolfinx_netms.multiscale.probe import ProbeBasis
 from dolfinx_netms.multiscale.space import Basis, MultiscaleSpace
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.solvers import norms
 from dolfinx_netms.solvers.conditions import Load, Modulated, dirichletbc
+from dolfinx_netms.solvers.permeability import permeability
 from dolfinx_netms.solvers.preconditioner import TwoLevelPreconditioner
 from dolfinx_netms.solvers.problem import SteadyProblem, TransientProblem
 from dolfinx_netms.solvers.records import Average, Rate
@@ -45,6 +47,8 @@ __all__ = [
     "io",
     "load_space",
     "multiscale_space",
+    "norms",
+    "permeability",
     "plot",
     "read_network",
     "save_space",

@@ -72,6 +72,15 @@ def cholesky_options(*, mumps: bool) -> dict[str, Any]:
     return options | {"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 1e-300}
 
 
+def patch_cholesky_options(rows: int, entries: float) -> dict[str, Any]:
+    """A serial direct solve so small that METIS would take longer than the factorisation."""
+    if rows > 10_000:
+        return cholesky_options(mumps=True)
+    # Minimum degree is quick, and good, where most nodes have few edges.
+    ordering = "qmd" if entries < 5.5 * rows else "nd"
+    return cholesky_options(mumps=False) | {"pc_factor_mat_ordering_type": ordering}
+
+
 def require_converged(ksp: PETSc.KSP) -> None:
     """Raise if the last solve failed, which PETSc does not do by itself."""
     if (reason := ksp.getConvergedReason()) < 0:

@@ -9,10 +9,14 @@ from slepc4py import SLEPc
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import ConvergenceError
-from dolfinx_netms.base.petsc import cholesky_options, create_matrix, new_prefix, scoped_options
+from dolfinx_netms.base.petsc import (
+    create_matrix,
+    new_prefix,
+    patch_cholesky_options,
+    scoped_options,
+)
 
 _DENSE_NODES = 150
-_MUMPS_NODES = 10_000
 _SHIFT = 1e-10
 _TOLERANCE = 1e-6
 #: Eigenvalues this close, relatively, are copies of one.
@@ -60,7 +64,7 @@ def _shift_invert(matrix: sparse.csr_array, kernel: Floats, wanted: int) -> tupl
     eps.setTarget(-_SHIFT)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
     eps.getST().setType(SLEPc.ST.Type.SINVERT)
-    factorisation = cholesky_options(mumps=len(kernel) > _MUMPS_NODES)
+    factorisation = patch_cholesky_options(len(kernel), matrix.nnz)
     starts = np.random.default_rng(0)
     values, vectors = np.zeros(0), np.zeros((0, len(kernel)))
 
@@ -70,22 +74,17 @@ def _shift_invert(matrix: sparse.csr_array, kernel: Floats, wanted: int) -> tupl
 
     with scoped_options(prefix, {f"st_{name}": value for name, value in factorisation.items()}):
         eps.setFromOptions()
-        if wanted:
-            values, vectors = search(wanted, _TOLERANCE)
+        values, vectors = search(wanted + 1, _TOLERANCE)
         # A Krylov space holds one copy of a repeated eigenvalue. So search again, beside all that
-        # was found, until what turns up lies beyond the last wanted mode.
-        while len(values) < len(kernel) - 1:
-            cut = values[wanted - 1] if wanted else -np.inf
-            beyond = search(1, 1e-2)[0][0]
-            if beyond > 1.02 * cut and len(values) > wanted and beyond > 1.02 * values[wanted]:
+        # was found, until what turns up lies beyond the last wanted mode. A rough look often does.
+        while wanted and len(values) < len(kernel) - 1:
+            if search(1, 1e-3)[0][0] > 1.002 * values[wanted]:
                 break
-            more_values, more_vectors = search(1, _TOLERANCE)
+            cut, (more_values, more_vectors) = values[wanted - 1], search(1, _TOLERANCE)
             order = np.argsort(values := np.concatenate([values, more_values]), kind="stable")
             values, vectors = values[order], np.vstack([vectors, more_vectors])[order]
             copies = np.count_nonzero(values[wanted:] <= cut * (1 + _SAME))
-            if more_values[0] > cut * (1 + _SAME) or (
-                more_values[0] >= cut * (1 - _SAME) and copies >= _SPARE_COPIES
-            ):
+            if more_values[0] > cut * (1 - _SAME if copies >= _SPARE_COPIES else 1 + _SAME):
                 break
     eps.destroy()
     operator.destroy()

@@ -54,8 +54,8 @@ def bisect(points: Floats, weights: Floats, parts: int) -> Indices:
 
 def clusters_by_size(edges: Indices, num_nodes: int) -> Indices:
     """The connected cluster of each node, numbered from the largest down."""
-    links = np.ones(len(edges), dtype=bool)
-    graph = sparse.coo_array((links, (edges[:, 0], edges[:, 1])), shape=(num_nodes, num_nodes))
+    order, start = group_by(edges[:, 0], num_nodes)
+    graph = sparse.csr_array((np.ones(len(edges)), edges[order, 1], start), (num_nodes, num_nodes))
     count, cluster = csgraph.connected_components(graph, directed=False)
     if count == 1:
         return cluster

@@ -6,15 +6,13 @@ from petsc4py import PETSc
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import global_any
-from dolfinx_netms.base.petsc import cholesky_options, local_rows, new_prefix, scoped_options
+from dolfinx_netms.base.petsc import local_rows, new_prefix, patch_cholesky_options, scoped_options
 from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.multiscale.patches import share_patches
 from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.multiscale.system import CoarseSystem
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laplacian import laplacian_rows
-
-_MUMPS_NODES = 10_000
 
 
 class TwoLevelPreconditioner:
@@ -135,8 +133,9 @@ def _patch_solves(space: MultiscaleSpace, operator: PETSc.Mat) -> PETSc.PC:
     pc.setASMType(PETSc.PC.ASMType.BASIC)
     pc.setASMOverlap(0)
     pc.setASMLocalSubdomains(len(sets), sets)
-    direct = cholesky_options(
-        mumps=min(map(len, domains)) > 0 and max(map(len, domains)) > _MUMPS_NODES
+    largest = max(map(len, domains))
+    direct = patch_cholesky_options(
+        largest, largest * (1 + 2 * network.num_edges / network.num_nodes)
     )
     with scoped_options(prefix, {f"sub_{name}": value for name, value in direct.items()}):
         pc.setUp()

@@ -1,0 +1,294 @@
+"""Multiscale against the fastest fine solver at the same accuracy, on an otherwise idle machine.
+
+    python demos/benchmarks/speed.py million small 2d spe10 paper --spe10 FOLDER -o docs/performance.md
+
+Every measurement is a process of its own, with one thread. See docs/performance.md for the method.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from baselines import DIRECT
+from harness import hardware, publish, say, surroundings, table
+
+import dolfinx_netms as netms
+from dolfinx_netms.network.generators.arrival import mean_arrival_time
+
+ACCURACY = 5e-3
+TOLERANCES = (1e-2, 3e-3, 1e-3, 5e-4, 2e-4, 1e-4, 3e-5, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+#: A solver is stopped at this multiple of the best time so far, plus the time to start and read.
+PATIENCE, START_SECONDS = 1.5, 6.0
+
+
+@dataclass(frozen=True)
+class Bench:
+    """A network on disk, to measure solvers on."""
+
+    folder: Path
+    t_end: float
+    nodes: int
+
+    def measure(self, kind, ranks=1, limit=None, **options):
+        """The figures of one measurement, or None if it passes its time limit."""
+        request = {"kind": kind, "folder": str(self.folder), "t_end": self.t_end, **options}
+        launcher = [shutil.which("mpiexec"), "-n", str(ranks)] if ranks > 1 else []
+        line = [
+            *launcher,
+            sys.executable,
+            Path(__file__).with_name("measure.py"),
+            json.dumps(request),
+        ]
+        try:
+            done = subprocess.run(
+                line,
+                stdout=subprocess.PIPE,
+                env=os.environ | ONE_THREAD,
+                timeout=limit or 3600,
+                check=True,
+            )
+        except subprocess.TimeoutExpired:
+            say(kind, options, f"stopped after {limit or 3600:.0f} s")
+            return None
+        values = json.loads(done.stdout)
+        say(kind, options, f"on {ranks}:", {name: float(f"{v:.3g}") for name, v in values.items()})
+        return values
+
+    def loosest(self, solver, limit, start):
+        """An iterative solver at the loosest tolerance that reaches the accuracy."""
+        passed, index, tried = None, TOLERANCES.index(start), set()
+        while 0 <= index < len(TOLERANCES) and index not in tried:
+            tried.add(index)
+            rtol = TOLERANCES[index]
+            if (values := self.measure("baseline", limit=limit, solver=solver, rtol=rtol)) is None:
+                break
+            if values["error"] > ACCURACY:
+                index += 1
+            else:
+                passed, index = values | {"rtol": rtol}, index - 1
+        return passed
+
+    def baselines(self, solvers):
+        """Each solver's figures, or the time limit that it passed."""
+        found, best = {}, None
+        for solver, start in solvers.items():
+            limit = best and PATIENCE * best + START_SECONDS
+            if solver in DIRECT:
+                values = self.measure("baseline", limit=limit, solver=solver)
+            else:
+                values = self.loosest(solver, limit, start)
+            found[solver] = values or limit
+            if values:
+                best = min(best or np.inf, whole(values))
+        return found
+
+
+@contextmanager
+def bench(network, t_end, *, reference=True):
+    with tempfile.TemporaryDirectory() as folder:
+        netms.write_network(Path(folder) / "network.npz", network)
+        made = Bench(Path(folder), t_end, network.num_nodes)
+        if reference:
+            made.measure("reference")
+        yield made
+
+
+def case_bench(name, scale, spe10=None, **options):
+    case = netms.gallery.case(name, scale=scale, spe10=spe10)
+    return bench(case.network, case.t_end, **options)
+
+
+def whole(values):
+    """Set-up and the first run."""
+    return values["setup"] + values.get("first", values["run"])
+
+
+def fastest(found, measure=whole):
+    finished = {name: values for name, values in found.items() if isinstance(values, dict)}
+    return min(finished.items(), key=lambda item: measure(item[1]))
+
+
+def break_even(ours, found):
+    """The fewest runs at which we beat every fine solver, each keeping its own set-up."""
+    finished = [values for values in found.values() if isinstance(values, dict)]
+    if any(values["run"] <= ours["run"] for values in finished):
+        return "never"
+    runs = [(whole(ours) - whole(v)) / (v["run"] - ours["run"]) for v in finished]
+    return max(1, 1 + int(np.ceil(max(runs))))
+
+
+def solver_table(results):
+    rows = []
+    for name, values in results.items():
+        if not isinstance(values, dict):
+            rows.append([name, f"stopped at {values:.0f}", "", "", ""])
+            continue
+        name += f", rtol {values['rtol']:g}" if "rtol" in values else ""
+        figures = (f"{values['setup']:.3g}", f"{values['run']:.3g}", f"{100 * values['error']:.2g}")
+        rows.append([name, *figures, f"{values['gb']:.2f}"])
+    return table(["Solver", "Set-up, s", "Each run, s", "L2 error, %", "Peak, GB"], rows)
+
+
+def million(args):
+    probe = {"basis": "probe", "grid": 4, "modes": 6}
+    solvers = {"CG + GAMG": 1e-3, "CG + ICC": 2e-4, "CG + PyAMG": 1e-3, "MUMPS": 0, "Pardiso": 0}
+    with case_bench("2b", 3.7 * args.scale) as large:
+        found = large.baselines(solvers)
+        one = large.measure("multiscale", unseen=True, **probe)
+        two = large.measure("multiscale", ranks=2, **probe)
+        spectral_grid = max(2, round(16 * args.scale))
+        spectral = large.measure("multiscale", basis="spectral", grid=spectral_grid, modes=8)
+        default = large.measure("fine")
+        limit = PATIENCE * whole(default) + START_SECONDS
+        tight = {
+            f"{solver}, as tight": large.measure("baseline", limit=limit, solver=solver, rtol=rtol)
+            or limit
+            for solver, rtol in (("CG + GAMG", 1e-10), ("CG + ICC", 1e-11))
+        }
+    # Half the grid on half the side keeps the nodes per patch, with an eighth of the nodes.
+    with case_bench("2b", 1.85 * args.scale, reference=False) as small:
+        eighth = small.measure("multiscale", **probe | {"grid": 2})
+        changed = small.measure("update", grid=10, modes=8)
+
+    ours = {
+        f"probe, {probe['modes']} modes, grid {probe['grid']}³": one,
+        "the same on two ranks": two,
+        f"spectral, 8 modes, grid {spectral_grid}³": spectral,
+        "`--method fine`": default,
+    }
+    lines = [f"Case 2b with {large.nodes:,} nodes, on {hardware()}.", ""]
+    lines += solver_table(found | ours | tight)
+    multigrid = {name: values for name, values in found.items() if "ICC" not in name}
+    (name, listed), (best_name, best) = fastest(multigrid), fastest(found)
+
+    def against(ratio):
+        return [f"{ratio(values):.3g}" for values in (listed, best)]
+
+    growth = large.nodes / small.nodes / 10
+    used = [values["gb"] - values["empty_gb"] for values in (one, eighth)]
+    ratios = [
+        [
+            "A further run: times faster than a whole fine run",
+            *against(lambda v: whole(v) / one["run"]),
+        ],
+        ["… than a fine run that keeps its set-up", *against(lambda v: v["run"] / one["run"])],
+        ["Offline and first run, over a fine run", *against(lambda v: whole(one) / whole(v))],
+        ["Spectral offline, over a fine run", *against(lambda v: spectral["setup"] / whole(v))],
+        ["Runs to break even", break_even(one, multigrid), break_even(one, found)],
+    ]
+    others = [
+        ["Offline on two ranks: times faster than on one", f"{one['setup'] / two['setup']:.2f}"],
+        ["Peak memory of each of two ranks, over one's", f"{two['gb'] / one['gb']:.2f}"],
+        ["Offline time for ten times the nodes", f"{one['setup'] / eighth['setup'] / growth:.1f}"],
+        ["Memory for ten times the nodes", f"{used[0] / used[1] / growth:.1f}"],
+        [
+            "`--method fine` over the best solver as tight",
+            f"{whole(default) / whole(fastest(tight)[1]):.2f}",
+        ],
+        ["Estimated error for an inlet pattern that no probe has, %", f"{100 * one['unseen']:.2g}"],
+        ["That estimate, s", f"{one['estimate_seconds']:.1f}"],
+        ["A run that records a rate alone, in a block of 20, s", f"{one['block']:.3f}"],
+        [
+            f"Update of one cell in 10³ ({small.nodes:,} nodes), over a rebuild",
+            f"{changed['update'] / changed['rebuild']:.3f}",
+        ],
+        [
+            "Coarse operators after that update, over a rebuild",
+            f"{changed['operators'] / changed['rebuild']:.2f}",
+        ],
+        ["The spectral offline time that is local problems, s", f"{spectral['space']:.1f}"],
+    ]
+    lines += table(["Ratio", f"Against {name}", f"Against {best_name}"], ratios)
+    return lines + table(["Measure", "Value"], others)
+
+
+def small(args):
+    with case_bench("1b", args.scale) as lattice:
+        runs = [
+            (
+                lattice.measure("baseline", solver="MUMPS"),
+                lattice.measure("multiscale", basis="spectral", grid=5, modes=8),
+            )
+            for _ in range(3)
+        ]
+    mumps, ours = (min(column, key=whole) for column in zip(*runs, strict=True))
+    return [
+        *solver_table({"MUMPS": mumps, "spectral, 8 modes, grid 5³": ours}),
+        f"On {lattice.nodes:,} nodes, the offline stage takes {ours['setup'] / whole(mumps):.1f} times "
+        f"a whole MUMPS run, and the online stage is {whole(mumps) / ours['first']:.1f} times "
+        "faster than that run (each the best of three).",
+        "",
+    ]
+
+
+def contest(name, case, solvers, **probe):
+    with case as ready:
+        found, ours = ready.baselines(solvers), ready.measure("multiscale", basis="probe", **probe)
+    solver, best = fastest(found)
+    again = fastest(found, lambda values: values["run"])[1]["run"]
+    times = (whole(best), again, ours["setup"], ours["run"])
+    sizes = (f"{ready.nodes:,}", f"{probe['grid']}; {probe['modes']}", solver)
+    return [
+        name,
+        *sizes,
+        *(f"{t:.3g}" for t in times),
+        f"{100 * ours['error']:.2g}",
+        break_even(ours, found),
+    ]
+
+
+def contest_table(rows):
+    fine = ["Best fine solver", "Its first run, s", "Best further fine run, s"]
+    ours = ["Offline, s", "Each run, s", "L2 error, %", "Runs to break even"]
+    return table(["Case", "Nodes", "Grid; probe modes", *fine, *ours], rows)
+
+
+def plane(args):
+    solvers = {"PETSc Cholesky": 0, "Pardiso": 0, "MUMPS": 0, "CG + GAMG": 1e-3}
+    return contest_table(
+        [contest("2a", case_bench("2a", 4.9 * args.scale), solvers, grid=8, modes=6)]
+    )
+
+
+def spe10(args):
+    network = netms.gallery.spe10(args.spe10)
+    case = bench(network, mean_arrival_time(network, "top") / 3)
+    solvers = {"CG + GAMG": 1e-3, "CG + ICC": 1e-4, "Pardiso": 0}
+    return contest_table([contest("SPE10", case, solvers, grid=[3, 6, 3], modes=8)])
+
+
+def paper(args):
+    solvers = {"MUMPS": 0, "PETSc Cholesky": 0, "CG + GAMG": 1e-3, "CG + ICC": 2e-4}
+    cases = {name: case_bench(name, args.scale, args.spe10) for name in ("1a", "2b", "3c")}
+    return contest_table([contest(n, c, solvers, grid=4, modes=6) for n, c in cases.items()])
+
+
+PARTS = {"million": million, "small": small, "2d": plane, "spe10": spe10, "paper": paper}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="+", choices=PARTS)
+    parser.add_argument("--scale", type=float, default=1.0, help="a factor on the nodes per side")
+    parser.add_argument("--spe10", help="the SPE10 data, which the part spe10 needs")
+    parser.add_argument("-o", "--output", type=Path, help="a Markdown page (default: print)")
+    args = parser.parse_args()
+    if "spe10" in args.parts and not args.spe10:
+        parser.error("the part spe10 needs --spe10")
+    for part in args.parts if args.output else ():
+        surroundings(args.output, part)
+    for part in args.parts:
+        publish(PARTS[part](args), args.output, part)
+
+
+if __name__ == "__main__":
+    main()
