@@ -15,7 +15,7 @@ from dolfinx_netms.base.parallel import collective_errors, global_any
 from dolfinx_netms.fem.evaluate import num_owned_dofs
 
 #: Values in the continuum: a number, a function of x with shape (3, n), or a DOLFINx function.
-ContinuumField = float | Callable[[Floats], Floats] | fem.Function
+type ContinuumField = float | Callable[[Floats], Floats] | fem.Function
 
 
 def space_of(form: ufl.Form, name: str, rank: int) -> fem.FunctionSpace:

@@ -16,6 +16,7 @@ from dolfinx_netms.network.linear import CG, default_options
 
 #: Up to this many dofs in a mesh of each dimension, the default is to factorise.
 _DIRECT_DOFS = {1: np.inf, 2: 1_000_000, 3: 60_000}
+_STRONG_GAIN = 4
 #: A system that amplifies a smooth load by more than this is singular but for round-off.
 _SINGULAR = 1e14
 _ROUGH_RTOL = 1e-2
@@ -153,7 +154,7 @@ def _is_symmetric(matrix: PETSc.Mat) -> bool:
 
 def _defaults(blocks: Blocks, dim: int, overrides: Options, *, symmetric: bool) -> dict[str, Any]:
     """Options for the kind of solver that the overrides name, or else for the faster kind."""
-    model = blocks.operators.model
+    operators, model = blocks.operators, blocks.operators.model
     alone = default_options(model.network, model.free & model.nodal, {}, many_solves=True)
     small_network = alone["ksp_type"] == "preonly"
     if "pc_type" in overrides:
@@ -161,7 +162,11 @@ def _defaults(blocks: Blocks, dim: int, overrides: Options, *, symmetric: bool) 
     elif "ksp_type" in overrides:
         direct = overrides["ksp_type"] == "preonly"
     else:
-        direct = small_network and blocks.stiffness.size[0] <= _DIRECT_DOFS[dim]
+        # A split converges slowly where walls conduct better than edges, so factorise longer.
+        tight = sum(link.conductance for link in operators.links) > model.network.degree
+        strong = 10 * model.network.comm.allreduce(int(tight.sum())) > model.network.num_nodes
+        limit = _DIRECT_DOFS[dim] * (_STRONG_GAIN if strong else 1)
+        direct = small_network and blocks.stiffness.size[0] <= limit
         direct &= not any("fieldsplit" in name for name in overrides)
         direct |= "pc_factor_mat_solver_type" in overrides
     if overrides.get("pc_type") == "cholesky" and not symmetric:

@@ -2,8 +2,9 @@
 
 Nodal values are u = Rᵀ x + G p + g, for the model's unknowns x and the Dirichlet values g. G holds
 the rows of Π at the nodes whose pressure is matched; like the Dirichlet nodes, those are not
-unknowns. Testing with the same functions makes the system symmetric, and hands the continuum
-exactly what the matched nodes' balance leaves over.
+unknowns. In a reduced model it also holds a share of them where exchange is strong. Testing with
+the same functions makes the system symmetric, and hands the continuum exactly what the matched
+nodes' balance leaves over.
 """
 
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.parallel import global_any, global_sum, reject_anywhere
 from dolfinx_netms.base.petsc import create_matrix, local_rows
 from dolfinx_netms.coupling.algebra import combined, diagonal_of, scaled, times, vector
+from dolfinx_netms.coupling.following import followed_share
 from dolfinx_netms.coupling.link import Link
 from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.graph import Network
@@ -64,23 +66,26 @@ class NetworkOperators:
                 + ("has a Dirichlet condition" if fixed[i] else "on a second one")
             ),
         )
-        diagonal = reaction + np.sum([link.conductance for link in links], axis=0)
-        self.model = Model(space, claims > 0, diagonal, steady=steady)
+        beta = np.sum([link.conductance for link in links], axis=0)
+        self.model = Model(space, claims > 0, reaction + beta, steady=steady)
         self.layout = Layout(self.model)
         self.prolongation = self.layout.prolongation()
 
-        self._any_matched = global_any(network.comm, [link.matched for link in links])
-        self.trace = _total([_rows_at(link.mean, link.matched) for link in links])
-        pulls = [scaled(link.mean, link.conductance, None) for link in links]
-        pull = _total(pulls)
-        self.response = scaled(pull, np.full(len(fixed), -1.0), None)
-        own = _total([k.mean.transposeMatMult(m) for k, m in zip(links, pulls, strict=True)])
-        if self._any_matched:
-            through_edges = laplacian_matrix(network, diagonal).matMult(self.trace)
-            self.response = combined(self.response, (1.0, through_edges))
-            mixed = (self.trace.transposeMatMult(self.response), pull.transposeMatMult(self.trace))
-            own = combined(own, (1.0, mixed[0]), (-1.0, mixed[1]))
-        self.continuum_stiffness = own
+        self.trace = _total([_weighted_rows(link.mean, link.matched) for link in links])
+        if isinstance(space, MultiscaleSpace) and global_any(network.comm, beta):
+            portions = [link.conductance / np.where(beta > 0, beta, np.inf) for link in links]
+            mean = _total(list(map(_weighted_rows, (link.mean for link in links), portions)))
+            followed = _weighted_rows(mean, followed_share(space, self.model.free, beta, mean))
+            self.trace = combined(self.trace, (1.0, followed))
+
+        # The energy is that of G p in the network, and of G p − Π p in each coupling's walls.
+        outflows = [laplacian_matrix(network, reaction).matMult(self.trace)]
+        energies = [self.trace.transposeMatMult(outflows[0])]
+        for link in links:
+            jump = combined(self.trace, (-1.0, link.mean))
+            outflows.append(_weighted_rows(jump, link.conductance))
+            energies.append(jump.transposeMatMult(outflows[-1]))
+        self.response, self.continuum_stiffness = _total(outflows), _total(energies)
         self.stiffness = self.layout.stiffness()
         self.off_diagonal = self.prolongation.transposeMatMult(self.response)
 
@@ -91,8 +96,13 @@ class NetworkOperators:
 
     @cached_property
     def continuum_mass(self) -> PETSc.Mat:
-        """Gᵀ C G: the capacity of the matched nodes, which the continuum carries."""
+        """Gᵀ C G: the capacity of the nodes that move with the continuum."""
         return self.trace.transposeMatMult(scaled(self.trace, self.network.capacity, None))
+
+    @cached_property
+    def off_diagonal_mass(self) -> PETSc.Mat:
+        """R C G."""
+        return self.prolongation.transposeMatMult(scaled(self.trace, self.network.capacity, None))
 
     def block(self, shift: float) -> PETSc.Mat:
         """Stiffness + shift × mass, for the network's unknowns."""
@@ -150,9 +160,9 @@ class NetworkOperators:
         return on_x, on_p
 
 
-def _rows_at(matrix: PETSc.Mat, nodes: Mask) -> PETSc.Mat:
-    """The matrix with no entries, not even zeros, in the rows of other nodes."""
-    rows = sparse.diags_array(1.0 * nodes).tocsr() @ local_rows(matrix)
+def _weighted_rows(matrix: PETSc.Mat, weights: Floats | Mask) -> PETSc.Mat:
+    """The rows times weights, with no entries, not even zeros, where a weight is zero."""
+    rows = sparse.diags_array(1.0 * weights).tocsr() @ local_rows(matrix)
     rows.eliminate_zeros()
     return create_matrix(matrix.comm.tompi4py(), rows, matrix.local_size[1])
 

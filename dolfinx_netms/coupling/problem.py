@@ -30,7 +30,7 @@ from dolfinx_netms.solvers.loading import Loading
 from dolfinx_netms.solvers.solution import Solution
 from dolfinx_netms.solvers.times import saved_times, time_grid
 
-AnyBC = fem.DirichletBC | DirichletBC
+type AnyBC = fem.DirichletBC | DirichletBC
 
 
 class _CoupledProblem:
@@ -95,8 +95,9 @@ class _CoupledProblem:
     @single_threaded
     def _loads(self) -> tuple[Loads, Mask]:
         """The data as they are now, and the continuum's Dirichlet dofs."""
-        bcs = [self.bcs] if isinstance(self.bcs, AnyBC) else list(self.bcs)
-        if wrong := [type(bc).__name__ for bc in bcs if not isinstance(bc, AnyBC)]:
+        kinds = (fem.DirichletBC, DirichletBC)
+        bcs = [self.bcs] if isinstance(self.bcs, kinds) else list(self.bcs)
+        if wrong := [type(bc).__name__ for bc in bcs if not isinstance(bc, kinds)]:
             raise InputError(
                 f"bcs must hold results of DOLFINx's dirichletbc or of ours, not {wrong[0]}"
             )

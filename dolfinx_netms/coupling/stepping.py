@@ -136,8 +136,7 @@ class March:
             (on_x, on_p), values, projected = self.loads.at(time)
             levels = floating.advance(levels, projected.net, projected.gross, grid.dt)
             if unknowns is not None:
-                stored_x = times(operators.mass, unknowns[0])
-                stored_p = times(blocks.continuum_mass, p)
+                stored_x, stored_p = blocks.stored(unknowns[0], p)
             elif blocks.mass is not None:
                 stored_p += times(blocks.mass, p)
             rhs = blocks.lifted(on_x + stored_x / grid.dt, on_p + stored_p / grid.dt, values)

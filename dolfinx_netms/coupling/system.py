@@ -21,10 +21,11 @@ class BlockSystem:
 
     Attributes:
         stiffness: Two by two blocks, symmetric if the form a is.
-        mass: The two diagonal blocks; None for a steady problem.
+        mass: Likewise; None for a steady problem.
         load: Two vectors.
         restriction: R, the network's unknowns by nodes.
-        trace: Nodes by dofs: the values at the nodes of interfaces without resistance.
+        trace: Nodes by dofs: the values at the nodes of interfaces without resistance, and in a
+            reduced model the share of p that nodes follow where exchange is strong.
         lift: The network's Dirichlet values, and zero at other nodes.
     """
 
@@ -60,38 +61,46 @@ class Blocks:
         shift: float,
     ) -> None:
         self.operators, self.fixed, self.shift = operators, fixed, shift
-        self.stiffness, self.mass, self._free = stiffness, mass, 1.0 - fixed
+        self.stiffness, self.mass, self._free = stiffness, mass, np.where(fixed, 0.0, 1.0)
         comm = operators.network.comm
         self._whole = combined(stiffness, (1.0, operators.continuum_stiffness))
+        self._upper = operators.off_diagonal
         if not operators.model.steady:
             own = [] if mass is None else [(1.0, mass)]
             self.continuum_mass = combined(operators.continuum_mass, *own)
             if shift:
                 self._whole = combined(self._whole, (shift, self.continuum_mass))
+                self._upper = combined(self._upper, (shift, operators.off_diagonal_mass))
         diagonal = np.abs(diagonal_of(self._whole))
         self._pivots = np.where(
             diagonal > 0, diagonal, max(comm.allgather(diagonal.max(initial=0)))
         )
         continuum = scaled(self._whole, self._free, self._free)
         continuum.setDiagonal(vector(comm, self._pivots * fixed), PETSc.InsertMode.ADD_VALUES)
-        upper = scaled(operators.off_diagonal, None, self._free)
+        upper = scaled(self._upper, None, self._free)
         blocks = [[operators.block(shift), upper], [transposed(upper), continuum]]
         self.nest = PETSc.Mat().createNest(blocks, comm=comm)
 
     def lifted(self, on_x: Floats, on_p: Floats, values: Floats) -> tuple[Floats, Floats]:
         """Both loads, with the continuum's Dirichlet values brought in."""
-        on_x = on_x - times(self.operators.off_diagonal, values)
+        on_x = on_x - times(self._upper, values)
         on_p = np.where(self.fixed, self._pivots * values, on_p - times(self._whole, values))
         return on_x, on_p
+
+    def stored(self, x: Floats, p: Floats) -> tuple[Floats, Floats]:
+        """The mass times a state."""
+        upper = self.operators.off_diagonal_mass
+        on_x = times(self.operators.mass, x) + times(upper, p)
+        return on_x, times(self.continuum_mass, p) + times(upper, x, transpose=True)
 
     def system(self, loads: tuple[Floats, Floats], lift: Floats) -> BlockSystem:
         """Copies of the blocks for the user, with the lifted loads."""
         operators, comm, mass = self.operators, self.operators.network.comm, None
         if not operators.model.steady:
             continuum = scaled(self.continuum_mass, self._free, self._free)
-            mass = PETSc.Mat().createNest(
-                [[operators.mass.copy(), None], [None, continuum]], comm=comm
-            )
+            upper = scaled(operators.off_diagonal_mass, None, self._free)
+            blocks = [[operators.mass.copy(), upper], [transposed(upper), continuum]]
+            mass = PETSc.Mat().createNest(blocks, comm=comm)
         copies = [[self.nest.getNestSubMatrix(i, j).copy() for j in (0, 1)] for i in (0, 1)]
         return BlockSystem(
             PETSc.Mat().createNest(copies, comm=comm),

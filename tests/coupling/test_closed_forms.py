@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import ufl
+from coupling.continua import Darcy, box, dof_errors, integral, largest
 from dolfinx import fem
 from dolfinx.mesh import CellType
 
 import dolfinx_netms as netms
-from coupling.continua import Darcy, box, dof_errors, integral, largest
 from dolfinx_netms.coupling import CoupledSteadyProblem, Exchange, Interface, wall_conductance
 from support import chain, lattice
 
@@ -100,7 +100,6 @@ def test_a_lattice_converges_to_two_continua():
         in_u = solution.u - constants @ modes(network.x[:, 0])[0]
         in_p = dof_errors(solution.p, lambda x: constants @ modes(x[0])[1])
         errors.append([np.sqrt(np.mean(in_u**2)), np.sqrt(np.mean(in_p**2))])
-    print("errors", errors, "orders", rates(errors))
     assert rates(errors).min() > 1.9
     assert max(errors[-1]) < 1e-3
 
@@ -133,7 +132,6 @@ def test_a_straight_vessel_converges_to_the_logarithm():
     errors = np.array([straight_vessel(cells, averaged=True) for cells in (16, 32, 64, 128)])
     # The mesh does not follow the kink at the wall, which allows the orders 1 and 3/2.
     in_u, in_p = rates(errors).mean(axis=0)
-    print("errors", errors, "orders", in_u, in_p)
     assert in_u > 0.9
     assert in_p > 1.4
     assert errors[-1, 0] < 0.005

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import ufl
+from coupling.continua import WORLD, Darcy, box, dof_errors, largest
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 import dolfinx_netms as netms
-from coupling.continua import WORLD, Darcy, box, dof_errors, largest
 from dolfinx_netms.coupling import (
     CoupledSteadyProblem,
     CoupledTransientProblem,
@@ -16,7 +16,6 @@ from dolfinx_netms.coupling import (
 )
 from support import chain, lattice
 
-pytestmark = pytest.mark.mpi
 SPLIT = {"pc_type": "fieldsplit"}
 INLET = netms.dirichletbc(1.0, "left")
 
@@ -45,6 +44,7 @@ def assert_same(solution, expected, tolerance):
     assert largest(solution.p.x.array - expected.p.x.array) < tolerance
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("options", [None, SPLIT])
 def test_steps_equal_a_dense_solve_with_a_multiplier(options):
     """A chain in a rod, with exchange, a matched end, and data that all change in time."""
@@ -99,18 +99,21 @@ def test_steps_equal_a_dense_solve_with_a_multiplier(options):
     assert len(solution.times) == 2
 
 
-@pytest.mark.parametrize("options", [None, SPLIT], ids=["direct", "split"])
+@pytest.mark.parametrize(
+    "options", [pytest.param(None, marks=pytest.mark.mpi), SPLIT], ids=["direct", "split"]
+)
 @pytest.mark.parametrize("steady", [True, False], ids=["steady", "transient"])
 @pytest.mark.parametrize("reduce", [False, True], ids=["fine", "reduced"])
-@pytest.mark.parametrize("kind", ["point", "wall", "interface", "gap"])
+@pytest.mark.parametrize("kind", ["point", "wall", "strong", "interface", "gap"])
 def test_what_leaves_the_network_enters_the_continuum(kind, reduce, steady, options):
     graph = lattice(12, 12, spread=1.0)
     network, inlet = graph.network(), graph.x[:, 0] == 0
-    start = 0 if kind in ("point", "wall") else 1
+    start = 1 if kind in ("interface", "gap") else 0
     soil = Darcy(box([start, 0], [2, 1], [7, 5]), k=0.5)
     link = {
         "point": Exchange(0.05 * ~inlet),
         "wall": Exchange(0.05 * ~inlet, radius=0.03),
+        "strong": Exchange(50.0 * ~inlet, radius=0.03),
         "interface": Interface("right", soil.facets(0, 1)),
         "gap": Interface("right", soil.facets(0, 1), conductance=2.0),
     }[kind]
@@ -135,7 +138,7 @@ def test_what_leaves_the_network_enters_the_continuum(kind, reduce, steady, opti
     assert solution.transfer(link) == pytest.approx(left, rel=1e-10)
 
 
-@pytest.mark.parametrize("options", [None, SPLIT])
+@pytest.mark.parametrize("options", [None, pytest.param(SPLIT, marks=pytest.mark.mpi)])
 @pytest.mark.parametrize("reduce", [False, True])
 def test_units_do_not_matter(reduce, options):
     expected = embedded(reduce=reduce)[0].solve()
@@ -167,6 +170,7 @@ def test_a_cluster_behind_a_very_tight_wall():
     assert largest(solution.u - 0.5) < 1e-8
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("options", [None, SPLIT])
 def test_a_form_that_is_not_symmetric(options):
     network, rod = chain(2).network(), Darcy(box([1], [2], [200]))
@@ -182,6 +186,7 @@ def test_a_form_that_is_not_symmetric(options):
     assert problem.solve().transfer() == pytest.approx(1 / (1 + np.expm1(3) / 3), rel=1e-3)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("reduce", [False, True])
 def test_the_exposed_blocks_are_symmetric_and_give_the_solution(reduce):
     network = lattice(12, 12, spread=1.0).network()
@@ -190,7 +195,7 @@ def test_the_exposed_blocks_are_symmetric_and_give_the_solution(reduce):
         soil.a,
         soil.L,
         reduced(network) if reduce else network,
-        [Exchange(0.1), Interface("right", soil.facets(0, 1))],
+        [Exchange(5.0), Interface("right", soil.facets(0, 1))],
         mass=soil.mass,
         bcs=[INLET, soil.bc(0.0, 1, 0)],
         dt=1.0,
@@ -248,6 +253,7 @@ def test_a_run_goes_on_from_a_solution_with_the_same_factors():
     assert problem._solver is solver
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("reduce", [False, True])
 def test_clusters_that_exchange_are_tied_and_the_others_float(reduce):
     """Nodes 0-4 are fed, 5-6 only exchange, and 7-8 lie outside the mesh and meet nothing."""
@@ -275,6 +281,7 @@ def test_a_free_level_is_refused(reduce, options):
         problem.solve()
 
 
+@pytest.mark.mpi
 def test_a_loose_part_of_the_mesh_is_refused():
     whole = box([1], [4], [9])
     cells = mesh.locate_entities(whole, 1, lambda x: np.abs(x[0] - 2.5) > 0.4)
@@ -284,6 +291,7 @@ def test_a_loose_part_of_the_mesh_is_refused():
         CoupledSteadyProblem(rods.a, None, chain(2).network(), interface, bcs=[INLET]).solve()
 
 
+@pytest.mark.mpi
 def test_bad_input_is_named():
     network, soil = lattice(5, 5).network(), Darcy(box([1, 0], [2, 1], [3, 3]))
     facets, other = soil.facets(0, 1), Darcy(soil.mesh)
