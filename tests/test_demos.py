@@ -1,0 +1,120 @@
+"""The demos run with no data files, draw their pictures, and find what SciPy finds."""
+
+import runpy
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from scipy.sparse.csgraph import connected_components
+
+from support import Graph, graph_of, lattice, reference_solve, relative_error, save_npz
+
+pytestmark = pytest.mark.mpi
+
+DEMOS = Path(__file__).parents[1] / "demos"
+
+
+@pytest.fixture
+def run(shared_tmp_path, monkeypatch):
+    def run_demo(name, *arguments):
+        monkeypatch.chdir(shared_tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        found = runpy.run_path(str(DEMOS / f"demo_{name}.py"))
+        MPI.COMM_WORLD.barrier()
+        assert Path(f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
+        return found
+
+    return run_demo
+
+
+def filled_from_the_top(case, steps):
+    graph, top = graph_of(case.network), case.network.nodes("top")
+    u = reference_solve(graph, top, 1.0, dt=case.t_end / steps, steps=steps)
+    return u, (graph.laplacian @ u)[top].sum()
+
+
+def test_multiscale(run):
+    found = run("multiscale")
+    exact, inflow = filled_from_the_top(found["case"], 50)
+    assert found["error"] == pytest.approx(relative_error(found["u"], exact))
+    assert found["probe_error"] == pytest.approx(relative_error(found["probed"].gather(), exact))
+    assert 10 * found["probe_error"] < found["error"] < 0.05
+    assert found["fine_inflow"] == pytest.approx(inflow)
+    assert found["inflow"] == pytest.approx(inflow, rel=0.05)
+    assert found["space"].num_functions < len(exact) / 10
+
+
+def test_rock_from_the_generated_file(run):
+    found = run("rock")
+    with np.load("out/generated_rock.npz") as file:
+        x, edges, radius = file["pore.coords"], file["throat.conns"], file["throat.radius"]
+        volume, inlet, outlet = file["pore.volume"], file["pore.inlet"], file["pore.outlet"]
+    length = np.linalg.norm(x[edges[:, 0]] - x[edges[:, 1]], axis=1)
+    graph = Graph(x, edges, np.pi * radius**4 / (8e-3 * length), volume)
+    cluster = connected_components(graph.laplacian)[1]
+    fixed = np.flatnonzero(inlet | outlet | ~np.isin(cluster, cluster[inlet | outlet]))
+    rate = (graph.laplacian @ reference_solve(graph, fixed, inlet[fixed]))[inlet].sum()
+    span, area = x[outlet, 0].mean() - x[inlet, 0].mean(), np.ptp(x[:, 1:], axis=0).prod()
+    assert found["k"].millidarcy == pytest.approx(rate * 1e-3 * span / area / 9.869233e-16)
+
+    # In seconds and with true storage, where the demo scales the time instead.
+    storing = graph.changed(capacity=found["compressibility"] * volume)
+    dt = found["compressibility"] * 0.6 * volume.sum() / rate / 200
+    p = reference_solve(storing, fixed, 1e3 * inlet[fixed], dt=dt, steps=20)
+    assert relative_error(found["pressures"][1], p) < 1e-6
+    assert found["inflow"][20] / (graph.laplacian @ p)[inlet].sum() == pytest.approx(1)
+    assert (
+        0.98 < found["outflow"][-1] / (1e3 * rate) < 1 < found["inflow"][-1] / (1e3 * rate) < 1.02
+    )
+
+
+def test_rock_from_a_users_file(run, shared_tmp_path):
+    # Nine tubes of four edges each, in a cube of 1 mm that has no inlet or outlet label.
+    graph = lattice(5, 3, 3)
+    graph = graph.changed(x=1e-3 * graph.x, conductance=1e-13 * graph.conductance)
+    save_npz(shared_tmp_path / "tubes.npz", graph)
+    found = run("rock", "tubes.npz")
+    assert found["k"].value / (9e-13 / 4 * 1e-3 * 1e-3 / 1e-6) == pytest.approx(1)
+    assert not Path("out/generated_rock.npz").exists()
+
+
+def test_tolerance(run):
+    found = run("tolerance")
+    exact, _ = filled_from_the_top(found["case"], 20)
+    assert relative_error(found["fine"].gather(), exact) < 1e-9
+    assert found["estimates"] == pytest.approx(found["errors"], rel=0.05)
+    assert np.all(np.less(found["reached"], found["tolerances"]))
+    assert relative_error(found["solution"].gather(), exact) < 1e-4 < min(found["errors"])
+
+
+def test_many_runs(run):
+    found = run("many_runs")
+    graph, top = graph_of(found["network"]), found["network"].nodes("top")
+    bottom = graph.x[:, 1] == graph.x[:, 1].min()
+    assert len(found["solutions"]) == 16
+    for number, step in [(1, 130), (12, 138)]:
+        wave = 2 * np.pi / found["periods"][number]
+        u = reference_solve(
+            graph, top, lambda t, w=wave: np.sin(w * t), dt=found["t_end"] / 400, steps=step
+        )
+        mean = np.average(u[bottom], weights=graph.capacity[bottom])
+        assert abs(mean) > 0.01
+        assert found["solutions"][number].records["bottom"][step] == pytest.approx(mean, abs=1e-4)
+    assert found["difference"] < 1e-4
+
+
+def test_unstructured(run):
+    found = run("unstructured")
+    graph, errors = graph_of(found["network"]), found["errors"]
+    well = found["in_well"](graph.x.T)
+    fixed = np.flatnonzero(well | (graph.x[:, 0] == graph.x[:, 0].max()))
+    exact = reference_solve(graph, fixed, well[fixed])
+    assert errors["graded"] == pytest.approx(relative_error(found["solution"].gather(), exact))
+    assert errors["graded"] < min(0.01, errors["uniform"] / 3)
+    assert found["sizes"]["graded"] <= found["sizes"]["uniform"]
+    assert found["rates"]["graded"] == pytest.approx(
+        (graph.laplacian @ exact)[well].sum(), rel=0.02
+    )
