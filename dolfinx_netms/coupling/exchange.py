@@ -1,16 +1,17 @@
 """Exchange between a network and the continuum in which it is embedded."""
 
+import warnings
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 from dolfinx.fem import FunctionSpace
 from scipy import sparse
 
-from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.errors import InputError, NetworkWarning
 from dolfinx_netms.base.petsc import create_matrix
 from dolfinx_netms.coupling.algebra import as_means, sum_rows
 from dolfinx_netms.coupling.link import Link
-from dolfinx_netms.coupling.wall import EdgeField, wall_integrals
+from dolfinx_netms.coupling.wall import EdgeField, wall_conductance, wall_integrals
 from dolfinx_netms.fem.evaluate import num_owned_dofs
 from dolfinx_netms.network.fields import Field, basis_at_nodes, nonnegative_values
 from dolfinx_netms.network.graph import Network
@@ -50,7 +51,15 @@ class Exchange:
             cell_size = np.full(count, np.inf)
             cell_size[active] = at_nodes.cell_size
             walls = wall_integrals(V, network, self.radius, cell_size)
-            no_wall = sparse.diags_array(1.0 * (walls.sum(axis=1) == 0))
-            rows = as_means(walls) + no_wall @ rows
+            bare = active & (walls.sum(axis=1) == 0)
+            rows = as_means(walls) + sparse.diags_array(1.0 * bare) @ rows
+            has_wall = wall_conductance(network, 1.0, radius=self.radius, length=1.0) > 0
+            if lost := network.comm.allreduce(network.node_ids[bare & has_wall].tolist()):
+                warnings.warn(
+                    f"{len(lost)} nodes have no wall inside the mesh, and take p at the node "
+                    f"instead (the first is node {min(lost)}); are the radii in the mesh's units?",
+                    NetworkWarning,
+                    stacklevel=2,
+                )
         mean = create_matrix(network.comm, sparse.csr_array(rows), num_owned_dofs(V))
         return Link(mean, beta, np.zeros(count, dtype=bool))

@@ -62,9 +62,11 @@ class Interface:
 
         samples, spacing = self._sample(V, len(ids))
         feet, distances, nearest = _feet(comm, samples, x, spacing)
-        limit = self._limit(network, mask) + 1e-6 * global_max(comm, network.frame.extent)
+        limit = self._limit(network, mask)
+        # A foot is found only to within the spacing of the samples.
+        slack = spacing + 1e-6 * network.frame.extent.max()
         reject_any(
-            distances > limit,
+            distances > limit + slack,
             "nodes",
             lambda i: (
                 f"node {ids[i]} at {x[i].tolist()} is at a distance of {distances[i]:.3g} from the "

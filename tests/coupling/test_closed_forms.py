@@ -157,3 +157,13 @@ def test_the_wall_mean_leaves_out_what_is_outside(dim):
     solution = CoupledSteadyProblem(block.a, None, network, exchange, bcs=[bc]).solve()
     expected = radius if dim == 2 else 2 * radius / np.pi
     assert np.allclose(solution.on_network.gather(), expected, rtol=0.01)
+
+
+@pytest.mark.mpi
+def test_a_wall_that_lies_wholly_outside_is_reported():
+    network = chain(3).changed(x=np.linspace([0.2, 0.5], [0.8, 0.5], 3)).network()
+    block = Darcy(box([0, 0], [1, 1], [4, 4]))
+    with pytest.warns(netms.NetworkWarning, match="3 nodes have no wall inside"):
+        problem = CoupledSteadyProblem(block.a, None, network, Exchange(1e-9, radius=2.0))
+    problem.bcs = [block.bc(0.0, 1, 0), block.bc(2.0, 1, 1)]
+    assert np.allclose(problem.solve().on_network.gather(), 1.0)
