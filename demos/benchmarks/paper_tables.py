@@ -190,7 +190,7 @@ def measure(name, args):
             plot.save(figure, args.images / f"paper_{name}_{kind}.png", dpi=75)
     if args.images and name == "1a":
         figure = plot.network(network, mesh=mesh, title="case 1a: conductance")
-        plot.save(figure, args.images / "paper_1a_network.png", dpi=75)
+        plot.save(figure, args.images / "paper_1a_network.png", dpi=80)
 
     sizes = (network.dim, network.num_nodes, network.num_edges, case.t_end, network.notes)
     times = (fine_seconds, upscaling_seconds, space_seconds)

@@ -79,7 +79,9 @@ def group_nodes(network: Network, cells: Indices, sets: Mapping[str, Mask]) -> G
     per_cluster = [np.bincount(cluster, w, network.num_clusters) for w in (None, boundary)]
     size, tied = global_sum(comm, np.array(per_cluster, dtype=float))[:, cluster]
     apart = (cluster > 0) & (tied == 0) & (size <= _SMALL_CLUSTER)
-    place = _refined(comm, cluster, np.where(apart, network.node_ids, cells))
+    # Nodes kept apart come last and in the user's order, so that messages name the same first one.
+    block = np.where(apart, network.num_clusters, cluster)
+    place = _refined(comm, block, np.where(apart, network.node_ids, cells))
     group = _refined(comm, place, boundary)
     count = _bound(comm, group)
 
