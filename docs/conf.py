@@ -6,13 +6,15 @@ Neither building it nor reading it needs a network connection.
 import __future__
 
 import sys
-from importlib import metadata
+from importlib import import_module, metadata
 from importlib.machinery import FileFinder, SourceFileLoader
 from pathlib import Path
+from types import ModuleType
 
 import jupytext
 from docutils import nodes
 from latex2mathml.converter import convert
+from sphinx.util import logging
 from sphinx.util.inspect import TypeAliasForwardRef
 
 DOCS = Path(__file__).resolve().parent
@@ -27,6 +29,7 @@ myst_heading_anchors = 3
 
 html_theme = "furo"
 html_title = f"{project} {release}"
+html_theme_options = {"light_css_variables": {"code-font-size": "78%"}}
 html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 html_math_renderer = "mathml"
@@ -96,6 +99,16 @@ def write_mathml(writer, node):
     raise nodes.SkipNode
 
 
+def warn_of_missing_names(app, env):
+    """The submodules' pages follow their ``__all__``, but the top level's is written out."""
+    package, documented = import_module("dolfinx_netms"), env.domains["py"].objects
+    for name in package.__all__:
+        is_module = isinstance(getattr(package, name), ModuleType)
+        if not is_module and f"dolfinx_netms.{name}" not in documented:
+            logging.getLogger(__name__).warning(f"netms.{name} is missing", location=("api", None))
+
+
 def setup(app):
+    app.connect("env-check-consistency", warn_of_missing_names)
     app.connect("builder-inited", write_demo_pages)
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
