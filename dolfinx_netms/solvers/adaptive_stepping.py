@@ -19,7 +19,7 @@ from dolfinx_netms.solvers.driver import Record, record_weights
 from dolfinx_netms.solvers.loading import Loading
 from dolfinx_netms.solvers.runge_kutta import Stepper, read_options
 from dolfinx_netms.solvers.solution import Solution
-from dolfinx_netms.solvers.stages import Equations
+from dolfinx_netms.solvers.stages import Equations, LostInRoundOff
 from dolfinx_netms.solvers.stepping import Run
 
 _TIGHTEST = 1e-12
@@ -91,7 +91,7 @@ def integrate(
     states = [initial] * np.count_nonzero(at_start)
 
     steps = _march(run, equations, min(first, longest), longest, order, rtol, atol)
-    with Timer("netms: integrate"), closing(steps):
+    with Timer("netms: integrate"), closing(equations), closing(steps):
         for count, stepper in enumerate(steps, start=1):
             now = stepper.time(stepper.position)
             if count == limit and stepper.position < 1:
@@ -155,6 +155,22 @@ def _euler_step(equations: Equations, start: float, first: float, accuracy: floa
     raise ConvergenceError(f"the loads have no bound at the start, t = {start:g}")
 
 
+def _begin(run: Run, equations: Equations, dt: float) -> tuple[float, Floats, Floats]:
+    """The time, state and slope after the backward Euler steps."""
+
+    def after(step: float) -> tuple[float, Floats, Floats]:
+        times = run.grid.start + step * np.arange(1, _EULER_STEPS + 1)
+        return times[-1], *equations.start(run.initial[:, 0], times, step)
+
+    try:
+        return after(dt)
+    except LostInRoundOff:
+        # This uses up the margin in dt, which constant loads do not need.
+        if equations.varies:
+            raise
+        return after(50 * dt)
+
+
 def _is_jump(equations: Equations, stepper: Stepper, step: float) -> bool:
     """Whether the loads are hardly larger now than well before and after a step."""
     here = stepper.position
@@ -181,9 +197,8 @@ def _march(
     if atol is not None and (norm := global_norm(network.comm, initial)):
         accuracy = max(min(rtol, atol * network.num_nodes**0.5 / norm), 0.01 * _TIGHTEST)
     dt = _euler_step(equations, run.grid.start, first, accuracy)
-    euler_times = run.grid.start + dt * np.arange(1, _EULER_STEPS + 1)
-    state, slope = equations.start(initial, euler_times, dt)
-    start, span = euler_times[-1], end - euler_times[-1]
+    start, state, slope = _begin(run, equations, dt)
+    span = end - start
 
     # Under constant loads, L-stable steps of h leave an error of about (h / t)^order / 50 at the
     # time t, however stiff the network is. Nothing shorter is needed.
@@ -208,7 +223,8 @@ def _march(
             ):
                 raise ConvergenceError(
                     f"no step meets the tolerance at t = {stepper.time(position):g}: the loads "
-                    "are too rough there, or the tolerance is below the noise of the linear solver"
+                    "are too rough there, or the linear solver too noisy; if they jump, end the "
+                    "run there and start another"
                 )
             yield stepper
             uses, size = uses + 1 if taken == size else 1, taken

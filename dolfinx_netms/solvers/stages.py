@@ -1,11 +1,11 @@
 """A model's equations in the form that PETSc TS integrates."""
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Indices, scale_rows
+from dolfinx_netms.base.errors import ConvergenceError
 from dolfinx_netms.base.parallel import global_max, global_norm
 from dolfinx_netms.network.laplacian import laplacian_matrix
 from dolfinx_netms.solvers.forcing import Forcing, Projected
@@ -16,6 +16,12 @@ from dolfinx_netms.solvers.model import Model, ModelSolver
 _SUMS = 16
 #: Factorisations are kept for this many unknowns in all, but for two to eight step sizes.
 _KEPT_UNKNOWNS = 100_000
+#: Stages are solved for their change, so a solver may be off by this share.
+_NOISE = 1e-3
+
+
+class LostInRoundOff(ConvergenceError):
+    """A step size at which the coarse system cannot be solved."""
 
 
 def _random_signs(ids: Indices) -> Floats:
@@ -67,7 +73,29 @@ class Equations:
         self.gauge_size = _SUMS * network.comm.size if model.coarse else network.num_nodes
         self.iterations: int | None = None
         kept = int(np.clip(_KEPT_UNKNOWNS // max(model.num_coarse + nodal, 1), 2, 8))
-        self._solver: Callable[[float], ModelSolver] = functools.lru_cache(kept)(model.solver)
+        self._solver = functools.lru_cache(kept)(self._new_solver)
+
+    def close(self) -> None:
+        """Let go of the factorisations."""
+        self._solver.cache_clear()
+
+    def _new_solver(self, shift: float) -> ModelSolver:
+        solver, count = self.model.solver(shift), self.model.num_coarse
+        if count:
+            # Where the coarse mass is singular, a short step rounds away the stiffness beside it.
+            x, levels = np.zeros(self._x.stop), np.zeros(self.model.floating.count)
+            x[:count] = np.random.default_rng(0).standard_normal(count)
+            rhs = self._stiffness(x) + shift * self.model.mass(x[:, None])[:, 0]
+            error = solver.solve(rhs[:, None])[:, 0] - x
+            if not self.size(self._state(error, levels)) <= _NOISE * self.size(
+                self._state(x, levels)
+            ):
+                raise LostInRoundOff(
+                    f"a step of about {1 / shift:.1g} is lost in the round-off of this space's "
+                    "matrices, as when many nodes have next to no capacity; save no time so early, "
+                    "end the run at each jump of the loads, or use the fine model"
+                )
+        return solver
 
     def _project(self, functionals: Floats) -> tuple[Floats, Floats] | None:
         if not functionals.shape[1]:

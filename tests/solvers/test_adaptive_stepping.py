@@ -124,6 +124,16 @@ def test_si_scales_with_a_singular_mass(reduced):
     assert len(solution.step_times) < 150
 
 
+def test_a_time_too_early_for_a_singular_coarse_mass_is_refused():
+    graph = lattice(12, 12, spread=2)
+    network = graph.changed(capacity=np.random.default_rng(0).random(144) > 0.8).network()
+    problem = pose(space_of(network, 8), 0.3)
+    usual, early = (problem.integrate(1.0, rtol=1e-4, save_at=[t]).gather() for t in (1.0, 1e-4))
+    assert relative_error(early, usual) < 2e-4
+    with pytest.raises(netms.ConvergenceError, match="lost in the round-off"):
+        problem.integrate(1.0, save_at=[1e-12])
+
+
 def test_a_tiny_capacity_costs_no_steps():
     graph, initial = sample()
     stiff = graph.changed(capacity=graph.capacity * np.where(np.arange(49) == 20, 1e-9, 1))
