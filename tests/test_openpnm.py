@@ -179,6 +179,16 @@ def test_solver_sets_up_again_only_for_another_matrix():
     assert solver.setups == 2
 
 
+def test_solver_on_a_large_network_where_multigrid_stalls():
+    pn, phase = sample((28, 28, 28))
+    weak = np.random.default_rng(1).random(pn.Nt) > 0.22
+    phase["throat.hydraulic_conductance"][weak] *= 1e-8
+    alg = pose("StokesFlow", pn, phase)
+    alg.run(solver=(solver := Solver(pn)))
+    assert_allclose(alg.rate(pn.pores("left")), 28**2 * 1e-17, rtol=1e-5)
+    assert solver.setups <= 2
+
+
 def test_solver_with_rates_alone():
     pn = op.network.Cubic([3, 1, 1])
     phase = op.phase.Phase(network=pn)

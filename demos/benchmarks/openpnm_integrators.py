@@ -2,10 +2,10 @@
 
     python demos/benchmarks/openpnm_integrators.py [--sides 12 16] [--limits 35 5]
 
-A solute enters a cubic network with log-normal volumes and conductances. Each time is that of the
-whole ``alg.run``. The implicit methods get the loosest tolerance, in powers of ten, whose error
-meets the target, and only that run is counted. The error is the largest relative L2 error at ten
-times, against our own run at rtol=1e-8.
+A solute enters a cubic network with log-normal volumes and conductances. Each time is the processor
+time of the whole ``alg.run``, on one thread. The implicit methods get the loosest tolerance, in
+powers of ten, whose error meets the target, and only that run is counted. The error is the largest
+relative L2 error at ten times, against our own run at rtol=1e-8.
 """
 
 import argparse
@@ -39,10 +39,10 @@ class Limited:
         self.integrator, self.seconds = integrator, seconds
 
     def solve(self, rhs, x0, tspan, saveat):
-        deadline = time.perf_counter() + self.seconds
+        deadline = time.process_time() + self.seconds
 
         def watched(t, y):
-            if time.perf_counter() > deadline:
+            if time.process_time() > deadline:
                 raise OutOfTime(t / tspan[1])
             return rhs(t, y)
 
@@ -89,19 +89,19 @@ def pose(side):
 
 
 def run(alg, end, integrator):
-    start = time.perf_counter()
+    start = time.process_time()
     alg.run(0.0, (0, end), np.linspace(0, end, 11)[1:], integrator=integrator)
-    return time.perf_counter() - start, np.array(alg.soln["pore.concentration"])
+    return time.process_time() - start, np.array(alg.soln["pore.concentration"])
 
 
 def measure(alg, end, make, tolerances, reference):
     """The tolerance, the seconds, the error (None if out of time), and the share done."""
     for tolerance in tolerances:
-        start = time.perf_counter()
+        start = time.process_time()
         try:
             seconds, states = run(alg, end, make(tolerance))
         except OutOfTime as stopped:
-            return tolerance, time.perf_counter() - start, None, stopped.args[0]
+            return tolerance, time.process_time() - start, None, stopped.args[0]
         error = (
             np.linalg.norm(states - reference, axis=0) / np.linalg.norm(reference, axis=0)
         ).max()

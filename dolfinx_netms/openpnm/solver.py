@@ -15,6 +15,7 @@ from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning, reject_any
 from dolfinx_netms.base.petsc import (
     Options,
+    cholesky_options,
     create_matrix,
     new_prefix,
     require_converged,
@@ -29,6 +30,8 @@ from dolfinx_netms.network.linear import CG, default_options
 _ROUND_OFF = 1e-14
 #: An old set-up may take this many iterations more than it did when new.
 _SPARE_ITERATIONS = 15
+#: Up to this many pores, multigrid gets only so many iterations before a factorisation takes over.
+_FACTORISABLE, _PATIENCE = 300_000, 150
 _ITERATION: Options = {**CG, "ksp_rtol": 1e-12}
 _GENERAL: Options = {"ksp_type": "gmres", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
@@ -72,10 +75,11 @@ class _Operator:
 class Solver:
     """Solves the linear systems of an OpenPNM algorithm: ``alg.run(solver=Solver(pn))``.
 
-    A small or thin network is factorised, and a large one solved by CG with multigrid. The set-up
-    is kept for as long as the matrix stays the same or near it, as in Newton's iterations or after
-    boundary values change. A matrix that is not symmetric, or has a positive source term, gets an
-    LU factorisation. Each MPI rank solves for itself, since each runs the whole OpenPNM script.
+    A small or thin network is factorised. A large one is solved by CG with multigrid, or factorised
+    if that stalls. The set-up is kept while the matrix stays the same or near it, as in Newton's
+    iterations or after boundary values change. A matrix that is not symmetric, or has a source that
+    grows with the solution, gets an LU factorisation. Each MPI rank solves for itself, since each
+    runs the whole OpenPNM script.
 
     Args:
         network: The OpenPNM network.
@@ -91,7 +95,7 @@ class Solver:
         self._network, self.setups = network, 0
         self._options = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
         self._set_up_for: _Operator | None = None
-        self._iterations = 0
+        self._iterations, self._must_factorise = 0, False
 
     def __repr__(self) -> str:
         return f"Solver({len(self._network['pore.coords']):,} pores, set-ups: {self.setups})"
@@ -153,11 +157,17 @@ class Solver:
         old = self._set_up_for
         if old and (operator.equals(old) or operator.is_near(old)):
             x = self._iterate(operator, rhs, self._iterations + _SPARE_ITERATIONS)
-            if self._ksp.getConvergedReason() > 0 and _is_solution(operator, rhs, x):
+            if self._ksp.is_converged and _is_solution(operator, rhs, x):
                 return x
         self._set_up_for = None
         self._set_up(operator)
-        x = self._iterate(operator, rhs, self._most_iterations)
+        can_switch = self._ksp.pc.getType() == "gamg" and not self._options
+        impatient = can_switch and len(rhs) <= _FACTORISABLE
+        x = self._iterate(operator, rhs, _PATIENCE if impatient else self._most_iterations)
+        if can_switch and not (self._ksp.is_converged and _is_solution(operator, rhs, x)):
+            # Multigrid stalls where conductances differ by many orders of magnitude.
+            self._must_factorise = True
+            return self._solve_regular(operator, rhs)
         require_converged(self._ksp)
         if not self._options and not _is_solution(operator, rhs, x):
             raise ConvergenceError("the matrix is singular, or too near it for double precision")
@@ -166,7 +176,9 @@ class Solver:
 
     def _set_up(self, operator: _Operator) -> None:
         options = {**_ITERATION, **_GENERAL}
-        if operator.is_diffusion:
+        if operator.is_diffusion and self._must_factorise:
+            options = {**cholesky_options(mumps=True), **_ITERATION}
+        elif operator.is_diffusion:
             x, edges = self._network["pore.coords"], self._network["throat.conns"]
             graph = Network(x, edges, 1.0, 1.0, comm=MPI.COMM_SELF)
             chosen = default_options(graph, np.ones(len(x), bool), self._options, many_solves=False)
