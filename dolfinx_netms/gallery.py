@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy.typing as npt
 
 from dolfinx_netms.base.files import PathLike
+from dolfinx_netms.base.stack import load_openpnm
 from dolfinx_netms.network.finite_volume import Permeability, finite_volume_data
 from dolfinx_netms.network.generators.arrival import mean_arrival_time
 from dolfinx_netms.network.generators.cases import (
@@ -16,7 +17,6 @@ from dolfinx_netms.network.generators.cases import (
     case_data,
     pore_network_data,
 )
-from dolfinx_netms.network.generators.topologies import load_openpnm
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.spe10 import spe10_data
 

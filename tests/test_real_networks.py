@@ -7,11 +7,11 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from real_networks import NAMES, STEPS, real_sample
 
 import dolfinx_netms as netms
 from dolfinx_netms.cli import main
 from dolfinx_netms.solvers.norms import l2_error
+from real_networks import NAMES, STEPS, real_sample
 from support import graph_of, reference_solve, relative_error
 
 # Per cent at 8 and 16 modes, from an independent SciPy implementation of the method.

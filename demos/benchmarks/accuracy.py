@@ -10,13 +10,13 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from harness import COMM, hardware, publish, say, table, timed
-from paper_tables import MODES, PAPER_L2
-from real_networks import NAMES, STEPS, Sample, real_sample
 
 import dolfinx_netms as netms
 from dolfinx_netms.network.laplacian import outflow
 from dolfinx_netms.solvers.norms import l2_error
+from harness import COMM, hardware, publish, say, table, timed
+from paper_tables import MODES, PAPER_L2
+from real_networks import NAMES, STEPS, Sample, real_sample
 
 TOLERANCES = (1e-2, 1e-3, 1e-4)
 CONTRASTS = (1e2, 1e4, 1e6, 1e8)

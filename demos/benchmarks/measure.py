@@ -8,12 +8,12 @@ import resource
 import sys
 from pathlib import Path
 
-import baselines
 import numpy as np
-from harness import COMM, timed
 
+import baselines
 import dolfinx_netms as netms
 from dolfinx_netms.solvers.norms import l2_error
+from harness import COMM, timed
 
 STEPS = 50
 

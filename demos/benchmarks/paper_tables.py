@@ -6,26 +6,18 @@ In an existing page, only what lies between the two markers is replaced.
 """
 
 import argparse
-import os
-import platform
-import sys
-import time
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
-
-from mpi4py import MPI
 
 import numpy as np
 
 import dolfinx_netms as netms
 from dolfinx_netms import plot
-from dolfinx_netms.base.files import replacing, require_writable
 from dolfinx_netms.solvers.norms import cell_average_error, cell_averages, energy_error, l2_error
 from dolfinx_netms.solvers.upscaling import upscale
+from harness import COMM, hardware, publish, say, surroundings, table, timed
 
-COMM = MPI.COMM_WORLD
-BEGIN, END = "<!-- tables: begin -->", "<!-- tables: end -->"
 MODES = (1, 2, 4, 8, 12, 16, 24, 32)
 
 # The published figures. Errors are in per cent, and times in seconds.
@@ -119,13 +111,6 @@ class Result:
     multiscale: dict[int, Run]
 
 
-def timed(work, *args, **options):
-    COMM.barrier()
-    start = time.perf_counter()
-    result = work(*args, **options)
-    return result, COMM.allreduce(time.perf_counter() - start, MPI.MAX)
-
-
 def steady_rates(network, mesh, grid):
     """The flow from top to bottom over the fine one: upscaled, and with sealed columns of cells."""
 
@@ -203,9 +188,8 @@ def beside(ours, theirs, form=".2f"):
     return f"{ours:{form}}" if theirs is None else f"{ours:{form}} ({theirs:{form}})"
 
 
-def table(title, header, rows):
-    rule = ["---"] + ["---:"] * (len(header) - 1)
-    return [f"### {title}", "", *(f"| {' | '.join(row)} |" for row in (header, rule, *rows)), ""]
+def section(title, header, rows):
+    return [f"### {title}", "", *table(header, rows)]
 
 
 def fine_table(results):
@@ -215,7 +199,7 @@ def fine_table(results):
         sizes = (beside(result.nodes, nodes, ","), beside(result.edges, edges, ","))
         times = (beside(result.t_end, t_end, ",g"), beside(result.fine_seconds, seconds))
         rows.append([result.name, *sizes, *times])
-    return table("Fine", ["Case", "Nodes", "Edges", "End time", "Solve, s"], rows)
+    return section("Fine", ["Case", "Nodes", "Edges", "End time", "Solve, s"], rows)
 
 
 def upscaled_table(results):
@@ -229,7 +213,7 @@ def upscaled_table(results):
         unknowns = beside(run.unknowns, 5**result.dim, ",")
         rows.append([result.name, unknowns, *errors, f"{run.energy:.0f}", *times])
     errors = ["Cell average, %", "L2, %", "Free-node energy, %", "Energy, %"]
-    return table("Upscaled", ["Case", "Unknowns", *errors, "Cell problems, s", "Solve, s"], rows)
+    return section("Upscaled", ["Case", "Unknowns", *errors, "Cell problems, s", "Solve, s"], rows)
 
 
 def multiscale_table(results):
@@ -247,7 +231,9 @@ def multiscale_table(results):
                 [result.name, str(modes), unknowns, *errors, built, beside(run.seconds, seconds)]
             )
     errors = ["L2, %", "Free-node energy, %", "Energy, %"]
-    return table("Multiscale", ["Case", "Modes", "Unknowns", *errors, "Space, s", "Solve, s"], rows)
+    return section(
+        "Multiscale", ["Case", "Modes", "Unknowns", *errors, "Space, s", "Solve, s"], rows
+    )
 
 
 def rates_table(results):
@@ -256,20 +242,13 @@ def rates_table(results):
         [model, *(f"{result.rates[number]:.2f}" for result in results)]
         for number, model in enumerate(["upscaled", "fine, with the columns of cells sealed"])
     ]
-    return table("Flow that upscaling loses", header, rows)
-
-
-def processor():
-    described = Path("/proc/cpuinfo")
-    lines = described.read_text().splitlines() if described.exists() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return names[0] if names else platform.machine()
+    return section("Flow that upscaling loses", header, rows)
 
 
 def tables(results, args):
     lines = [
         f"Scale {args.scale:g}, seed {args.seed}, {args.grid} coarse cells a side. MPI ranks: "
-        f"{COMM.size}, on {processor()} ({os.cpu_count()} logical cores). The paper's figures are "
+        f"{COMM.size}, on {hardware()}. The paper's figures are "
         "in brackets.",
         "",
     ]
@@ -278,18 +257,7 @@ def tables(results, args):
             lines += [f"Case {result.name}: {'; '.join(stand_ins)}.", ""]
     for make in (fine_table, upscaled_table, rates_table, multiscale_table):
         lines += make(results)
-    return "\n".join(lines)
-
-
-def surroundings(page):
-    """The text of a page before and after its tables."""
-    require_writable(page)
-    text = page.read_text(encoding="utf-8") if page.exists() else f"{BEGIN}{END}\n"
-    before, _, rest = text.partition(BEGIN)
-    _, found, after = rest.partition(END)
-    if not found:
-        raise netms.InputError(f"{page} has no place for the tables: add {BEGIN} and {END}")
-    return before, after
+    return lines
 
 
 def main(arguments=None):
@@ -309,26 +277,19 @@ def main(arguments=None):
     results = []
     try:
         if args.output:
-            surroundings(args.output)
+            surroundings(args.output, "tables")
         if args.images:
             plot.require_picture(args.images / "paper_errors.png")
         for name in args.cases:
             results.append(measure(name, args))
-            if COMM.rank == 0:
-                print(f"case {name}: {len(results)} of {len(args.cases)}", file=sys.stderr)
+            say(f"case {name}: {len(results)} of {len(args.cases)}")
     except netms.InputError as error:
         parser.exit(2, f"error: {error}\n" if COMM.rank == 0 else None)
     if args.images:
         curves = {r.name: [run.l2 for run in r.multiscale.values()] for r in results}
         figure = plot.convergence(args.modes, curves, label="L2 error, %")
         plot.save(figure, args.images / "paper_errors.png", dpi=90)
-    if COMM.rank == 0 and args.output:
-        before, after = surroundings(args.output)
-        with replacing(args.output) as temporary:
-            text = f"{before}{BEGIN}\n\n{tables(results, args)}\n{END}{after}"
-            temporary.write_text(text, encoding="utf-8")
-    elif COMM.rank == 0:
-        print(tables(results, args))
+    publish(tables(results, args), args.output, "tables")
     return results
 
 

@@ -1,6 +1,6 @@
 """Multiscale against the fastest fine solver at the same accuracy, on an otherwise idle machine.
 
-    python demos/benchmarks/speed.py million small 2d spe10 paper --spe10 FOLDER -o docs/performance.md
+    python demos/benchmarks/speed.py million small 2d paper -o docs/performance.md
 
 Every measurement is a process of its own, with one thread. See docs/performance.md for the method.
 """
@@ -17,11 +17,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from baselines import DIRECT
-from harness import hardware, publish, say, surroundings, table
 
 import dolfinx_netms as netms
+from baselines import DIRECT
 from dolfinx_netms.network.generators.arrival import mean_arrival_time
+from harness import hardware, publish, say, surroundings, table
 
 ACCURACY = 5e-3
 TOLERANCES = (1e-2, 3e-3, 1e-3, 5e-4, 2e-4, 1e-4, 3e-5, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)

@@ -1,6 +1,7 @@
 """Loads MPI, PETSc and DOLFINx in an order that works, or says what to install."""
 
 import importlib
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,13 @@ def load() -> None:
                 f"did not load ({error}). {_ADVICE}"
             ) from error
     require_real_scalars(importlib.import_module("petsc4py.PETSc").ScalarType)
+
+
+def load_openpnm() -> Any:
+    """Import OpenPNM. Every rank must: it starts PETSc again, and uneven starts hang at exit."""
+    import openpnm
+
+    return openpnm
 
 
 load()

@@ -63,11 +63,12 @@ def _values(network: Network) -> dict[str, Any]:
 
 
 def _advice(values: dict[str, Any]) -> str:
-    space = f"--method multiscale --grid {','.join(map(str, values['suggested_grid']))}"
+    grid = ",".join(map(str, values["suggested_grid"]))
+    space = f"--method multiscale with --basis probe, or with --grid {grid} --tol E"
     if values["suggested_method"] == "multiscale":
-        return f"{space} --basis probe, or with --tol; --method fine for one steady solve"
+        return f"{space}; --method fine for one steady solve"
     runs = "many" if values["nodes"] >= _LARGE else "very many"
-    return f"--method fine; for {runs} runs, {space} with --basis probe or --tol"
+    return f"--method fine; for {runs} runs, {space}"
 
 
 def _lines(values: dict[str, Any]) -> list[str]:

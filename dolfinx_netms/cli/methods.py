@@ -191,12 +191,18 @@ def upscaled(network: Network, args: argparse.Namespace) -> Outcome:
     with outcome.timing("offline"):
         outcome.mesh = create_coarse_mesh(network, args.grid)
         model = upscale(outcome.mesh, network, dirichlet=labels_of(args))
+        rates = {"source": args.source, "reaction": args.reaction}
+        totals = {name: model.total(rate * network.capacity) for name, rate in rates.items()}
+    problem = _pose(model.network, args, **totals)
     with model.naming_fine_nodes():
-        outcome.set_up_and_solve(_pose(model.network, args), args)
+        outcome.set_up_and_solve(problem, args)
     with outcome.timing("online"):
         outcome.u = model.reconstruct(outcome.solution)
-    fixed = Boundary(model.network, _pose(model.network, args).bcs).fixed
+    fixed = Boundary(model.network, problem.bcs).fixed
     outcome.values["coarse_dofs"] = network.comm.allreduce(int((~fixed).sum()))
+    if not args.compare:
+        message = "upscaling has no error estimate, and can be far off; check it with --compare"
+        warnings.warn(message, NetworkWarning, stacklevel=2)
     return outcome
 
 

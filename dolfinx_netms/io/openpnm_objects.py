@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import collective_errors
+from dolfinx_netms.base.stack import load_openpnm
 from dolfinx_netms.io.columns import Column
 from dolfinx_netms.io.export import Export, Fields, gather_export
 from dolfinx_netms.io.npz import openpnm_arrays
@@ -63,13 +64,12 @@ def to_openpnm(
         The OpenPNM object on rank 0, and None elsewhere.
     """
     export = gather_export(network, node_fields, edge_fields)
+    openpnm = load_openpnm()
     with collective_errors(network.comm):
         if export is None:
             return None
         if into is not None:
             return _fill(into, export)
-        import openpnm
-
         arrays = openpnm_arrays(export)
         made = openpnm.network.Network()
         made.update(arrays)

@@ -91,11 +91,12 @@ def restrict(cover: Cover, rows: Sequence[Floats], values: Floats) -> Floats:
     """R times a block of nodal values; the result is the same on each rank. Collective."""
     in_order = cover.sort(values)
     # Boundary loads are zero in most patches.
-    nonzero = np.concatenate([[0], np.cumsum(in_order.any(axis=0))])
-    loaded = (np.diff(nonzero[cover.start]) > 0).tolist()
+    loaded = set(
+        np.flatnonzero(np.bincount(cover.cell[: len(values)][values.any(axis=1)])).tolist()
+    )
     result, start = np.zeros((sum(map(len, rows)), values.shape[1])), 0
     for patch, functions in enumerate(rows):
-        if any(loaded[cell] for cell in cover.cells_of(patch)):
+        if not loaded.isdisjoint(cover.cells_of(patch)):
             result[start : start + len(functions)] = functions @ cover.piece(patch, in_order).T
         start += len(functions)
     return global_sum(cover.network.comm, result)

@@ -13,6 +13,20 @@ from dolfinx_netms.multiscale.cover import Cover
 _BYTES_PER_ENTRY = 60
 
 
+def coarse_system_bytes(cover: Cover, counts: Indices) -> float:
+    """Roughly what the coarse matrices and their factor will take, before anything is built."""
+    cells = cover.grid.cells
+    # Patches that span all their nodes share them out, and do not repeat them.
+    sizes = np.where(counts >= cover.sizes, cover.sizes / cells.shape[1], counts)
+    starts = np.arange(0, cells.size + 1, cells.shape[1])
+    incidence = sparse.csr_array((np.ones(cells.size), cells.ravel(), starts))
+    entries = sizes @ ((incidence.T @ incidence > 0) @ sizes)
+    # Edges across cell faces couple patches two apart, so a separator is two layers thick.
+    patches, dim = np.count_nonzero(sizes), cover.grid.element.points.shape[1]
+    separator = min(2 * sizes.sum() / patches ** (1 / dim), sizes.sum() / 2)
+    return float(2 * _BYTES_PER_ENTRY * entries + 8 * 5 * separator**2)
+
+
 class _Pattern:
     """A sparse pattern with a dense block for each pair of patches that some cells couple."""
 

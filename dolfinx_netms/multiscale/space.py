@@ -16,6 +16,7 @@ from dolfinx_netms.multiscale import adaptive, extension, update
 from dolfinx_netms.multiscale.cover import Cover
 from dolfinx_netms.multiscale.extension import LocalSolver
 from dolfinx_netms.multiscale.functions import PatchBasis
+from dolfinx_netms.multiscale.galerkin import coarse_system_bytes
 from dolfinx_netms.multiscale.patches import Patch, PatchCutter, join_fragments
 from dolfinx_netms.network.fields import nodal_block
 from dolfinx_netms.network.graph import Network
@@ -105,11 +106,13 @@ class MultiscaleSpace:
         counts, cover = self._per_patch(modes, least=0 if self.num_functions else 1), self.cover
         columns = np.array([basis.rows.shape[1] for basis in self.bases], dtype=float)
         functions = np.minimum(counts + 1, cover.sizes) + self.counts
+        comm = self.network.comm
+        stored = 8 * (columns @ functions + 2 * np.sum(functions**2.0))
         require_memory(
-            self.network.comm,
-            8 * (columns @ functions + 2 * np.sum(functions**2.0)),
-            f"a basis with up to {counts.max():,} modes in a patch",
-            "use fewer modes, or more machines",
+            comm,
+            stored + coarse_system_bytes(cover, functions) / comm.size,
+            f"a space of {functions.sum():,} functions, with its coarse system,",
+            "use fewer modes, a coarser grid or more machines",
         )
         return basis.add_to(self, counts)
 

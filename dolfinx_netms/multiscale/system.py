@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx.common import Timer
 from scipy import sparse
 
-from dolfinx_netms.base.arrays import Floats, Mask, scale_rows
+from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.multiscale import dependence, functions
@@ -34,6 +34,7 @@ class CoarseSystem:
     ) -> None:
         network, comm = space.network, space.network.comm
         self.free, self.reaction, self._cover = free, reaction, space.cover
+        self._masked = np.flatnonzero(~free)
         self._rows = dependence.without_overlap_of_full_patches(space.cover, space.bases)
         self._count = sum(map(len, self._rows))
         # Halfway between the norm that bounds the energy and the plain one, so that neither a
@@ -81,14 +82,17 @@ class CoarseSystem:
 
     def restrict(self, values: Floats) -> Floats:
         """R times a block of nodal values. Collective."""
-        masked = np.where(self.free[:, None], values, 0.0)
+        masked = values.copy()
+        masked[self._masked] = 0.0
         return functions.restrict(self._cover, self._rows, masked)[self._kept]
 
     def prolong(self, coefficients: Floats) -> Floats:
         """Rᵀ times a block of coefficients."""
         padded = np.zeros((self._count, coefficients.shape[1]))
         padded[self._kept] = coefficients
-        return scale_rows(self.free, functions.prolong(self._cover, self._rows, padded))
+        values = functions.prolong(self._cover, self._rows, padded)
+        values[self._masked] = 0.0
+        return values
 
     def prolongation_rows(self) -> sparse.csr_array:
         """The rows of Rᵀ for this rank's nodes."""

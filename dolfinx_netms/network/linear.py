@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.parallel import global_sum
 from dolfinx_netms.base.petsc import LinearSolver, Options, cholesky_options
+from dolfinx_netms.base.resources import require_memory
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laplacian import laplacian_matrix
 
@@ -17,6 +18,8 @@ _DIRECT_RATIO = 200
 _REUSE_GAIN = 25
 #: With a separator this small a factorisation takes a moment, and it is the safer choice.
 _ALWAYS_DIRECT = 700
+#: A factor takes about this many bytes times the square of the separator.
+_FACTOR_BYTES = 40
 
 CG: Options = {
     "ksp_type": "cg",
@@ -55,6 +58,9 @@ def default_options(
         direct = separator**3 <= _DIRECT_RATIO * entries * (_REUSE_GAIN if many_solves else 1)
         direct |= "pc_factor_mat_solver_type" in overrides or separator <= _ALWAYS_DIRECT
     if direct:
+        factor = _FACTOR_BYTES * separator**2 / network.comm.size
+        advice = "use an iterative solver, such as pc_type=gamg"
+        require_memory(network.comm, factor, f"a direct solve of {unknowns:,} unknowns", advice)
         return cholesky_options(mumps=network.comm.size > 1 or separator**2 > 4 * unknowns)
     multigrid = MULTIGRID if overrides.get("pc_type", "gamg") == "gamg" else {}
     return {**CG, **multigrid}

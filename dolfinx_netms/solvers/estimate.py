@@ -17,7 +17,8 @@ from dolfinx_netms.multiscale.cover import Cover
 from dolfinx_netms.network.linear import MULTIGRID, fine_solver
 from dolfinx_netms.solvers.stepping import Run
 
-_OPTIONS = {**MULTIGRID, "ksp_rtol": 2e-3}
+#: The tolerance of one step. What the steps leave out adds up, so a long run needs a tighter one.
+_RTOL, _RTOL_OF_RUN = 2e-3, 0.2
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,7 +58,12 @@ class ErrorEquation:
             model.reaction + self._shift * network.capacity + model.floating.leak(self._shift)
         )
         self._solver = fine_solver(
-            network, diagonal, self._free, many_solves=not model.steady, petsc_options=_OPTIONS
+            network,
+            diagonal,
+            self._free,
+            many_solves=not model.steady,
+            rtol=min(_RTOL, _RTOL_OF_RUN / run.grid.steps),
+            petsc_options=MULTIGRID,
         )
 
     def march(self, run: Run) -> Iterator[tuple[int, Floats, Floats]]:

@@ -59,11 +59,8 @@ class Loading:
             self.terms.append(Term(is_lift, lambda _: pattern, False, amplitude))
 
     def _total(self, is_lift: bool, time: float) -> Floats:
-        total = np.zeros(len(self.network.x))
-        for term in self.terms:
-            if term.is_lift == is_lift:
-                total += term.amplitude(time) * term.pattern(time)
-        return total
+        parts = [t.amplitude(time) * t.pattern(time) for t in self.terms if t.is_lift == is_lift]
+        return sum(parts[1:], parts[0]) if parts else np.zeros(len(self.network.x))
 
     def lift(self, time: float) -> Floats:
         """The Dirichlet values, and zero at all other nodes."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Indices
+from dolfinx_netms.base.stack import load_openpnm
 from dolfinx_netms.network.partition import clusters_by_size
 
 #: Coordinates of shape (nodes, dim), and edges.
@@ -14,13 +15,6 @@ Topology = tuple[Floats, Indices]
 #: The share of nodes, and of edges, that a diluted lattice loses. The paper does not give it; this
 #: one value meets its node and edge counts in both 2D and 3D.
 REMOVED = 0.18
-
-
-def load_openpnm() -> Any:
-    """Import OpenPNM. Every rank must: it starts PETSc again, and uneven starts hang at exit."""
-    import openpnm
-
-    return openpnm
 
 
 def regular(side: int, dim: int, rng: np.random.Generator) -> Topology:
