@@ -1,13 +1,10 @@
 """A small version of the paper's tables."""
 
-import runpy
-from pathlib import Path
-
 import pytest
 
-ROOT = Path(__file__).parents[1]
-SCRIPT = runpy.run_path(str(ROOT / "demos" / "benchmarks" / "paper_tables.py"))
-BEGIN, END = SCRIPT["BEGIN"], SCRIPT["END"]
+from paper_tables import PAPER_L2, main
+
+BEGIN, END = "<!-- tables: begin -->", "<!-- tables: end -->"
 
 
 @pytest.mark.parametrize(
@@ -17,7 +14,7 @@ BEGIN, END = SCRIPT["BEGIN"], SCRIPT["END"]
 def test_errors_fall_with_modes_and_only_the_tables_are_replaced(tmp_path, options):
     page = tmp_path / "paper.md"
     page.write_text(f"before\n{BEGIN}\nstale\n{END}\nafter\n")
-    results = SCRIPT["main"]([*options.split(), "--modes", "1", "4", "16", "-o", str(page)])
+    results = main([*options.split(), "--modes", "1", "4", "16", "-o", str(page)])
     text = page.read_text()
     assert text.startswith(f"before\n{BEGIN}") and text.endswith(f"{END}\nafter\n")
     assert "stale" not in text and "stands in" in text
@@ -25,13 +22,13 @@ def test_errors_fall_with_modes_and_only_the_tables_are_replaced(tmp_path, optio
         one, four, sixteen = (run.l2 for run in result.multiscale.values())
         assert one > four > sixteen and sixteen < 10
         assert result.upscaled.cell_average < 25
-        assert f" {sixteen:.2f} ({SCRIPT['PAPER_L2'][result.name][5]:.2f}) " in text
+        assert f" {sixteen:.2f} ({PAPER_L2[result.name][5]:.2f}) " in text
 
 
 def test_a_page_without_markers_is_left_alone(tmp_path, capsys):
     page = tmp_path / "notes.md"
     page.write_text("mine")
     with pytest.raises(SystemExit, match="2"):
-        SCRIPT["main"](["-o", str(page)])
+        main(["-o", str(page)])
     assert page.read_text() == "mine"
     assert "no place for the tables" in capsys.readouterr().err
