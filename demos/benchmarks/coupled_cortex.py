@@ -3,12 +3,12 @@
     python demos/benchmarks/coupled_cortex.py blinder_fig7a.npz [--cells 16] [--modes 8]
 
 The two kinds of wide vessel at the surface (edge types 3 and 4) are held at 8 and 1 kPa, and the
-tissue's top face at zero. Each time counts all set-up: the wall averages, the space if there is
-one, assembly, factorisation and the solve. Only compiling the form is left out.
+tissue's top face at zero. Times are CPU time on rank 0, with all set-up: the wall averages, the
+space if there is one, assembly, factorisation and the solve. Only compiling the form is left out.
 """
 
 import argparse
-from time import perf_counter
+from time import process_time
 
 from mpi4py import MPI
 
@@ -70,7 +70,7 @@ def main():
     )
     parser.add_argument("--grid", type=int, default=3)
     parser.add_argument("--modes", type=int, default=8)
-    parser.add_argument("--permeability", type=float, nargs="+", default=[1e-12, 1e-10, 1e-8])
+    parser.add_argument("--permeability", type=float, nargs="+", default=[1e-12, 1e-10, 1e-9, 1e-8])
     args = parser.parse_args()
     cortex = Cortex(args.file, args.cells)
     fem.form(cortex.a)
@@ -80,13 +80,13 @@ def main():
     for permeability in args.permeability:
         for name, options in SOLVERS.items():
             for modes in (None, args.modes):
-                start = perf_counter()
+                start = process_time()
                 problem, solution = cortex.solve(
                     permeability, grid=args.grid, modes=modes, options=options
                 )
-                seconds = perf_counter() - start
+                seconds = process_time() - start
                 problem.solve()
-                again = perf_counter() - start - seconds
+                again = process_time() - start - seconds
                 if modes is None:
                     fine, fine_seconds = solution, seconds
                 say(

@@ -147,7 +147,7 @@ def test_units_do_not_matter(reduce, options):
     assert (solution.iterations is None) == (options is None)
 
 
-@pytest.mark.parametrize("options", [None, SPLIT])
+@pytest.mark.parametrize("options", [None, SPLIT, {"fieldsplit_network_pc_type": "gamg"}])
 @pytest.mark.parametrize("ratio", [1e-12, 1e10])
 def test_blocks_that_are_orders_apart(ratio, options):
     """The weaker part follows the stronger, which is held at one value."""
