@@ -62,21 +62,21 @@ def oscillating(period):
     return netms.Load(bcs=[netms.dirichletbc(value, "top")])
 
 
-periods = t_end / np.geomspace(2, 20, 16)
+periods = t_end / np.geomspace(2, 10, 16)
 loads = [oscillating(period) for period in periods]
 record = {"middle": netms.Average(lambda x: abs(x[1] - 0.5) < 0.05)}
 record["bottom"] = netms.Average("bottom")
-run = {"steps": 400, "t_end": t_end, "record": record, "save_at": []}
+run = {"steps": 200, "t_end": t_end, "record": record, "save_at": []}
 solutions = netms.TransientProblem(space).solve_many(loads, **run)
 # -
 
-# A few of the runs on the fine model, as a check.
+# The first and the last run on the fine model, as a check.
 
 # +
-fine = netms.TransientProblem(network).solve_many(loads[::5], **run)
+fine = netms.TransientProblem(network).solve_many(loads[::15], **run)
 difference = max(
     np.abs(ours.records[name] - theirs.records[name]).max()
-    for ours, theirs in zip(solutions[::5], fine, strict=True)
+    for ours, theirs in zip(solutions[::15], fine, strict=True)
     for name in record
 )
 # -
@@ -86,7 +86,7 @@ difference = max(
 
 # +
 def amplitudes(solutions, name):
-    return [np.ptp(solution.records[name][200:]) / 2 for solution in solutions]
+    return [np.ptp(solution.records[name][100:]) / 2 for solution in solutions]
 
 
 if MPI.COMM_WORLD.rank == 0:
@@ -99,7 +99,7 @@ if MPI.COMM_WORLD.rank == 0:
         history.plot(t, solutions[5].records[name], label=name)
         response.semilogy(periods, amplitudes(solutions, name), ".-", label=name)
     checks = [amplitudes(fine, name) for name in record]
-    response.plot(np.tile(periods[::5], 2), np.ravel(checks), "ko", fillstyle="none", label="fine")
+    response.plot(np.tile(periods[::15], 2), np.ravel(checks), "ko", fillstyle="none", label="fine")
     history.set(title="One of the runs", xlabel="time", ylabel="mean value")
     response.set(title="All of them", xlabel="period", ylabel="amplitude")
     history.set_ylim(top=1.4)

@@ -88,7 +88,7 @@ compressibility, step = 1e-7, 1e3  # 1/Pa (water with some air in it), Pa
 crossing = comm.allreduce(network.capacity.sum()) / k.rate
 bcs = [netms.dirichletbc(step, inlet), netms.dirichletbc(0.0, outlet)]
 solution = netms.TransientProblem(network, bcs=bcs).solve(
-    steps=200,
+    steps=80,
     t_end=0.6 * crossing,
     save_at=crossing * np.array([0.015, 0.06, 0.15]),
     record={"in": netms.Rate(inlet), "out": netms.Rate(outlet)},

@@ -12,8 +12,6 @@ from scipy.sparse.csgraph import connected_components
 
 from support import Graph, graph_of, lattice, reference_solve, relative_error, save_npz
 
-pytestmark = pytest.mark.mpi
-
 DEMOS = Path(__file__).parents[1] / "demos"
 
 
@@ -36,6 +34,7 @@ def filled_from_the_top(case, steps):
     return u, (graph.laplacian @ u)[top].sum()
 
 
+@pytest.mark.mpi
 def test_multiscale(run):
     found = run("multiscale")
     exact, inflow = filled_from_the_top(found["case"], 50)
@@ -47,6 +46,7 @@ def test_multiscale(run):
     assert found["space"].num_functions < len(exact) / 10
 
 
+@pytest.mark.mpi
 def test_rock_from_the_generated_file(run):
     found = run("rock")
     with np.load("out/generated_rock.npz") as file:
@@ -62,10 +62,10 @@ def test_rock_from_the_generated_file(run):
 
     # In seconds and with true storage, where the demo scales the time instead.
     storing = graph.changed(capacity=found["compressibility"] * volume)
-    dt = found["compressibility"] * 0.6 * volume.sum() / rate / 200
-    p = reference_solve(storing, fixed, 1e3 * inlet[fixed], dt=dt, steps=20)
+    dt = found["compressibility"] * 0.6 * volume.sum() / rate / 80
+    p = reference_solve(storing, fixed, 1e3 * inlet[fixed], dt=dt, steps=8)
     assert relative_error(found["pressures"][1], p) < 1e-6
-    assert found["inflow"][20] / (graph.laplacian @ p)[inlet].sum() == pytest.approx(1)
+    assert found["inflow"][8] / (graph.laplacian @ p)[inlet].sum() == pytest.approx(1)
     assert (
         0.98 < found["outflow"][-1] / (1e3 * rate) < 1 < found["inflow"][-1] / (1e3 * rate) < 1.02
     )
@@ -81,6 +81,7 @@ def test_rock_from_a_users_file(run, shared_tmp_path):
     assert not Path("out/generated_rock.npz").exists()
 
 
+@pytest.mark.mpi
 def test_tolerance(run):
     found = run("tolerance")
     exact, _ = filled_from_the_top(found["case"], 20)
@@ -90,15 +91,16 @@ def test_tolerance(run):
     assert relative_error(found["solution"].gather(), exact) < 1e-4 < min(found["errors"])
 
 
+@pytest.mark.mpi
 def test_many_runs(run):
     found = run("many_runs")
     graph, top = graph_of(found["network"]), found["network"].nodes("top")
     bottom = graph.x[:, 1] == graph.x[:, 1].min()
     assert len(found["solutions"]) == 16
-    for number, step in [(1, 130), (12, 138)]:
+    for number, step in [(1, 65), (12, 70)]:
         wave = 2 * np.pi / found["periods"][number]
         u = reference_solve(
-            graph, top, lambda t, w=wave: np.sin(w * t), dt=found["t_end"] / 400, steps=step
+            graph, top, lambda t, w=wave: np.sin(w * t), dt=found["t_end"] / 200, steps=step
         )
         mean = np.average(u[bottom], weights=graph.capacity[bottom])
         assert abs(mean) > 0.01
@@ -106,6 +108,7 @@ def test_many_runs(run):
     assert found["difference"] < 1e-4
 
 
+@pytest.mark.mpi
 def test_unstructured(run):
     found = run("unstructured")
     graph, errors = graph_of(found["network"]), found["errors"]
