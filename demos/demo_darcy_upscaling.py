@@ -101,7 +101,7 @@ if comm.rank == 0:
 
 Path("out").mkdir(exist_ok=True)
 fields = {"network": pores.u, "Darcy": at_nodes}
-netms.write_network("out/darcy_upscaling_network.vtp", network, node_fields=fields)
+netms.io.write_network("out/darcy_upscaling_network.vtp", network, node_fields=fields)
 darcy.name = "p"
 with io.VTKFile(comm, "out/darcy_upscaling.pvd", "w") as file:
     file.write_function([darcy, K])

@@ -108,7 +108,7 @@ if comm.rank == 0:
 # +
 Path("out").mkdir(exist_ok=True)
 flux = solution.on_network.flux()
-netms.write_network(
+netms.io.write_network(
     "out/interface_pores.vtp", network, node_fields={"p": solution.u}, edge_fields={"flux": flux}
 )
 with io.VTKFile(comm, "out/interface_blocks.pvd", "w") as file:

@@ -34,7 +34,7 @@ Path("out").mkdir(exist_ok=True)
 # +
 mesh = netms.create_coarse_mesh(network, 5)
 basis = netms.ProbeBasis(dirichlet=["top"], time_scale=case.t_end)
-netms.save_space("out/basis.npz", netms.multiscale_space(mesh, network, modes=8, basis=basis))
+netms.io.save_basis("out/basis.npz", netms.multiscale_space(mesh, network, modes=8, basis=basis))
 # -
 
 # ## Online
@@ -43,7 +43,7 @@ netms.save_space("out/basis.npz", netms.multiscale_space(mesh, network, modes=8,
 # made for this very network.
 
 # +
-space = netms.load_space("out/basis.npz", network)
+space = netms.io.load_basis("out/basis.npz", network)
 # -
 
 # Three things keep the work independent of the network's size once the stepping starts:

@@ -89,7 +89,7 @@ fields = {
 }
 Path("out").mkdir(exist_ok=True)
 netms.plot.save(netms.plot.solutions(network, fields, mesh=mesh), "out/multiscale.png", dpi=100)
-netms.write_network("out/multiscale.vtp", network, node_fields={"u": probed.u})  # for ParaView
+netms.io.write_network("out/multiscale.vtp", network, node_fields={"u": probed.u})  # for ParaView
 # -
 
 # ![The fine solution beside two multiscale ones, under the coarse mesh](../images/multiscale.png)

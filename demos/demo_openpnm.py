@@ -24,7 +24,6 @@ import openpnm as op
 import scipy.linalg
 
 import dolfinx_netms as netms
-import dolfinx_netms.openpnm
 
 rng = np.random.default_rng(0)
 pn = op.network.Cubic([40, 40, 1], spacing=1e-4)

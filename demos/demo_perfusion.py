@@ -117,7 +117,7 @@ if comm.rank == 0:
 # +
 Path("out").mkdir(exist_ok=True)
 fields = {"pressure": fine.u, "leakage": fine.nodal_transfer()}
-netms.write_network("out/perfusion_vessels.vtp", network, node_fields=fields)
+netms.io.write_network("out/perfusion_vessels.vtp", network, node_fields=fields)
 with io.VTKFile(comm, "out/perfusion_tissue.pvd", "w") as file:
     file.write_function(fine.p)
 

@@ -69,9 +69,8 @@ if path is None:
 # +
 viscosity = 1e-3  # Pa s
 network = netms.read_network(path, viscosity=viscosity)
-has_ends = {"inlet", "outlet"} <= set(network.labels)
-inlet, outlet = ("inlet", "outlet") if has_ends else ("left", "right")
-k = netms.permeability(network, inlet, outlet, viscosity=viscosity)
+k = netms.permeability(network, viscosity=viscosity)
+inlet, outlet = k.inlet, k.outlet
 if comm.rank == 0:
     print(path, network, *network.notes, f"permeability: {k.millidarcy:.4g} mD", sep="\n")
 # -
@@ -121,7 +120,7 @@ if comm.rank == 0:
     figure.suptitle(f"{Path(path).name}: {k.millidarcy:.0f} mD")
     figure.savefig("out/rock.png", dpi=100)
 
-netms.write_network("out/rock.vtp", network, node_fields={"pressure": solution.u})
+netms.io.write_network("out/rock.vtp", network, node_fields={"pressure": solution.u})
 # -
 
 # ![Pressure profiles and flow rates in the generated sample](../images/rock.png)

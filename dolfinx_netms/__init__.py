@@ -3,16 +3,14 @@
 from importlib.metadata import version
 
 import dolfinx_netms.base.stack  # noqa: F401  (first, to load MPI before PETSc)
-from dolfinx_netms import coupling, gallery, io, plot
+from dolfinx_netms import coupling, gallery, io, norms, openpnm, plot
 from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning
-from dolfinx_netms.io import read_network, write_network
-from dolfinx_netms.io.space_file import load_space, save_space
+from dolfinx_netms.io import read_network
 from dolfinx_netms.multiscale.build import SpectralBasis, multiscale_space
 from dolfinx_netms.multiscale.mesh import create_coarse_mesh
 from dolfinx_netms.multiscale.probe import ProbeBasis
 from dolfinx_netms.multiscale.space import Basis, MultiscaleSpace
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.solvers import norms
 from dolfinx_netms.solvers.conditions import Load, Modulated, dirichletbc
 from dolfinx_netms.solvers.permeability import permeability
 from dolfinx_netms.solvers.preconditioner import TwoLevelPreconditioner
@@ -45,13 +43,11 @@ __all__ = [
     "dirichletbc",
     "gallery",
     "io",
-    "load_space",
     "multiscale_space",
     "norms",
+    "openpnm",
     "permeability",
     "plot",
     "read_network",
-    "save_space",
     "upscale",
-    "write_network",
 ]

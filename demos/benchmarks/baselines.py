@@ -4,7 +4,8 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_netms.base.petsc import cholesky_options, create_matrix, scoped_options
+from dolfinx_netms.base.ksp import cholesky_options
+from dolfinx_netms.base.petsc import create_matrix, scoped_options
 from dolfinx_netms.network.laplacian import laplacian_rows, outflow
 
 RECYCLED_CG = {"ksp_type": "cg", "ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,50"}

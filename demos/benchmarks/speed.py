@@ -95,7 +95,7 @@ class Bench:
 @contextmanager
 def bench(network, t_end, *, reference=True):
     with tempfile.TemporaryDirectory() as folder:
-        netms.write_network(Path(folder) / "network.npz", network)
+        netms.io.write_network(Path(folder) / "network.npz", network)
         made = Bench(Path(folder), t_end, network.num_nodes)
         if reference:
             made.measure("reference")
@@ -223,9 +223,9 @@ def small(args):
     mumps, ours = (min(column, key=whole) for column in zip(*runs, strict=True))
     return [
         *solver_table({"MUMPS": mumps, "spectral, 8 modes, grid 5³": ours}),
-        f"On {lattice.nodes:,} nodes, the offline stage takes {ours['setup'] / whole(mumps):.1f} times "
-        f"a whole MUMPS run, and the online stage is {whole(mumps) / ours['first']:.1f} times "
-        "faster than that run (each the best of three).",
+        f"On {lattice.nodes:,} nodes, the offline stage takes {ours['setup'] / whole(mumps):.1f} "
+        f"times a whole MUMPS run, and the online stage is {whole(mumps) / ours['first']:.1f} "
+        "times faster than that run (each the best of three).",
         "",
     ]
 

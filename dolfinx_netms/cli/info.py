@@ -48,9 +48,9 @@ def _values(network: Network) -> dict[str, Any]:
     return {
         "nodes": network.num_nodes,
         "edges": network.num_edges,
-        "dimension": network.dim,
+        "dim": network.dim,
         "box": network.box.tolist(),
-        "components": network.num_clusters,
+        "clusters": network.num_clusters,
         **asdict(summarise(network)),
         "ranges": {name: positive_range(network.comm, values) for name, values in arrays.items()},
         "node_data": list(network.node_data),
@@ -91,12 +91,12 @@ def _lines(values: dict[str, Any]) -> list[str]:
     elif values["zero_capacities"]:
         ranges["capacity"] += f", and 0 at {values['zero_capacities']:,} nodes"
     rows = [
-        ("nodes", f"{values['nodes']:,} in {values['dimension']}D"),
+        ("nodes", f"{values['nodes']:,} in {values['dim']}D"),
         ("edges", f"{values['edges']:,}"),
         ("box", " x ".join(f"[{low:.6g}, {high:.6g}]" for low, high in sides)),
         (
-            "components",
-            f"{values['components']:,}; nodes in the largest: {values['largest_component']:,}, "
+            "clusters",
+            f"{values['clusters']:,} connected components; nodes in the largest: {values['largest_cluster']:,}, "
             f"isolated: {values['isolated_nodes']:,}",
         ),
         ("labels", ", ".join(f"{name} ({count:,})" for name, count in values["labels"].items())),

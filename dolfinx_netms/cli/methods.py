@@ -14,7 +14,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import NetworkWarning
 from dolfinx_netms.cli.solve_options import DEFAULT_MODES, DEFAULT_STEPS
-from dolfinx_netms.io.space_file import load_space, save_space
+from dolfinx_netms.io.basis_file import load_basis, save_basis
 from dolfinx_netms.multiscale.build import multiscale_space
 from dolfinx_netms.multiscale.mesh import create_coarse_mesh, suggest_grid
 from dolfinx_netms.multiscale.probe import ProbeBasis
@@ -23,6 +23,7 @@ from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laplacian import outflow
 from dolfinx_netms.solvers.boundary import Boundary
 from dolfinx_netms.solvers.conditions import dirichletbc
+from dolfinx_netms.solvers.model import network_of
 from dolfinx_netms.solvers.preconditioner import TwoLevelPreconditioner
 from dolfinx_netms.solvers.problem import SteadyProblem, TransientProblem
 from dolfinx_netms.solvers.solution import Solution
@@ -67,7 +68,7 @@ class Outcome:
 def _pose(
     space: MultiscaleSpace | Network, args: argparse.Namespace, **options: Any
 ) -> SteadyProblem | TransientProblem:
-    network = space if isinstance(space, Network) else space.network
+    network = network_of(space)
     options = {
         "bcs": [dirichletbc(value, label) for label, value in args.dirichlet],
         "source": args.source * network.capacity,
@@ -100,7 +101,7 @@ def labels_of(args: argparse.Namespace) -> Sequence[str]:
 
 def _space(network: Network, args: argparse.Namespace, outcome: Outcome) -> MultiscaleSpace:
     if args.load_basis:
-        space = load_space(args.load_basis, network)
+        space = load_basis(args.load_basis, network)
         if args.modes and args.modes > space.modes.max():
             message = f"{args.load_basis} has at most {space.modes.max()} modes, not {args.modes}"
             warnings.warn(message, NetworkWarning, stacklevel=2)
@@ -128,7 +129,7 @@ def _describe_space(space: MultiscaleSpace, args: argparse.Namespace, outcome: O
     outcome.values["patches"] = int((space.cover.sizes > 0).sum())
     if args.save_basis:
         with outcome.timing("save"):
-            save_space(args.save_basis, space)
+            save_basis(args.save_basis, space)
 
 
 def fine(network: Network, args: argparse.Namespace, **options: Any) -> Outcome:

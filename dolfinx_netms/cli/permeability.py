@@ -19,13 +19,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Report:
     """Solve for a unit pressure drop, and apply Darcy's law."""
     network = load_network(args)
-    ends = (
-        ("inlet", "outlet") if {"inlet", "outlet"} <= network.labels.keys() else ("left", "right")
-    )
-    inlet, outlet = args.inlet or ends[0], args.outlet or ends[1]
     result = permeability(
-        network, inlet, outlet, viscosity=args.viscosity, length=args.length, area=args.area
+        network,
+        args.inlet,
+        args.outlet,
+        viscosity=args.viscosity,
+        length=args.length,
+        area=args.area,
     )
+    inlet, outlet = result.inlet, result.outlet
     values = {
         "permeability_mD": result.millidarcy,
         "permeability_m2": result.value,
@@ -34,14 +36,14 @@ def run(args: argparse.Namespace) -> Report:
         "rate": result.rate,
         "length": result.length,
         "area": result.area,
-        "viscosity": args.viscosity,
+        "viscosity": result.viscosity,
         "notes": network.notes,
     }
     lines = [
         f"permeability  {result.millidarcy:.5g} mD ({result.value:.4g} m^2)",
         f"flow          {result.rate:.4g} m^3/s from {inlet} to {outlet} at 1 Pa",
         f"sample        {result.length:.4g} m long, {result.area:.4g} m^2 across, "
-        f"viscosity {args.viscosity:g} Pa s",
+        f"viscosity {result.viscosity:g} Pa s",
         *(f"note          {note}" for note in network.notes),
     ]
     return Report(values, lines)

@@ -26,9 +26,7 @@ def add_reader_arguments(parser: argparse.ArgumentParser) -> None:
         choices=LAWS,
         help="make conductances from geometry (default: the file's own, or else a flow law)",
     )
-    group.add_argument(
-        "--viscosity", type=float, default=1e-3, metavar="MU", help="in Pa s (default: 1e-3)"
-    )
+    group.add_argument("--viscosity", type=float, metavar="MU", help="in Pa s (default: 1e-3)")
     group.add_argument(
         "--diffusivity", type=float, default=1e-9, metavar="D", help="in m^2/s (default: 1e-9)"
     )
@@ -60,7 +58,7 @@ def reader_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments of ``read_network``."""
     return {
         "law": args.law,
-        "viscosity": args.viscosity,
+        "viscosity": 1e-3 if args.viscosity is None else args.viscosity,
         "diffusivity": args.diffusivity,
         "length_unit": args.length_unit,
         "columns": dict(args.column),

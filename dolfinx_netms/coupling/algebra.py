@@ -1,20 +1,12 @@
 """Sparse rows and PETSc matrices, applied to plain arrays. All functions are collective."""
 
-from mpi4py import MPI
-
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats, Indices
+from dolfinx_netms.base.petsc import create_vector
 from dolfinx_netms.network.graph import Network
-
-
-def vector(comm: MPI.Comm, entries: Floats) -> PETSc.Vec:
-    """A PETSc vector with a copy of each rank's entries."""
-    result = PETSc.Vec().createMPI((len(entries), None), comm=comm)
-    result.array_w[:] = entries
-    return result
 
 
 def times(matrix: PETSc.Mat, entries: Floats, *, transpose: bool = False) -> Floats:
@@ -46,7 +38,7 @@ def combined(first: PETSc.Mat, *terms: tuple[float, PETSc.Mat]) -> PETSc.Mat:
 def scaled(matrix: PETSc.Mat, rows: Floats | None, columns: Floats | None) -> PETSc.Mat:
     """A new matrix with its rows and columns multiplied by factors."""
     result, comm = matrix.copy(), matrix.comm.tompi4py()
-    result.diagonalScale(*(None if f is None else vector(comm, f) for f in (rows, columns)))
+    result.diagonalScale(*(None if f is None else create_vector(comm, f) for f in (rows, columns)))
     return result
 
 

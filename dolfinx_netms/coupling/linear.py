@@ -1,16 +1,16 @@
 """Solving the block system, by a factorisation or by a field split."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_netms.base.arrays import Floats
-from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning
+from dolfinx_netms.base.errors import ConvergenceError, InputError
+from dolfinx_netms.base.ksp import asks_for_direct, configuring, require_converged, without_dashes
 from dolfinx_netms.base.parallel import global_max
-from dolfinx_netms.base.petsc import Options, new_prefix, require_converged, scoped_options
-from dolfinx_netms.coupling.algebra import combined, diagonal_of, scaled, transposed, vector
+from dolfinx_netms.base.petsc import Options, create_vector
+from dolfinx_netms.coupling.algebra import combined, diagonal_of, scaled, transposed
 from dolfinx_netms.coupling.system import Blocks
 from dolfinx_netms.network.linear import CG, default_options
 
@@ -52,11 +52,11 @@ class BlockSolver:
         self._diagonal = np.abs(diagonal_of(matrix))
         unit = 1 / np.sqrt(np.where(self._diagonal > 0, self._diagonal, self._largest()))
         symmetric = _is_symmetric(scaled(matrix, unit, unit))
-        overrides = {name.lstrip("-"): value for name, value in petsc_options.items()}
+        overrides = without_dashes(petsc_options)
         defaults = _defaults(blocks, dim, overrides, symmetric=symmetric)
 
         self._scale = unit if defaults["ksp_type"] == "preonly" else self._pressure_scale()
-        matrix.diagonalScale(factors := vector(comm, self._scale), factors)
+        matrix.diagonalScale(factors := create_vector(comm, self._scale), factors)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         self._solution, self._rhs = matrix.createVecs()
         self.ksp = PETSc.KSP().create(comm)
@@ -108,27 +108,17 @@ class BlockSolver:
         return scale / np.sqrt(global_max(self._comm, scale**2 * self._diagonal) or 1.0)
 
     def _set_up(self, defaults: Options, overrides: Options) -> None:
-        ksp, pc, prefix = self.ksp, self.ksp.pc, new_prefix()
-        ksp.setOptionsPrefix(prefix)
-        with scoped_options(prefix, {**defaults, **overrides}) as database:
-            try:
-                ksp.setFromOptions()
-                if split := pc.getType() == "fieldsplit":
-                    sets = self.blocks.nest.getNestISs()[0]
-                    pc.setFieldSplitIS(("network", sets[0]), ("continuum", sets[1]))
-                ksp.setUp()
-                ksp.setUpOnBlocks()
-                # The blocks' solvers read their options only now.
-                for inner in pc.getFieldSplitSubKSP() if split else ():
-                    inner.setUp()
-                    inner.setUpOnBlocks()
-            except PETSc.Error as error:
-                if not overrides:
-                    raise
-                raise InputError(f"PETSc refused the options {overrides}: {error}") from error
-            unused = [name for name in overrides if not database.used(prefix + name)]
-        if unused:
-            warnings.warn(f"PETSc did not use the options {unused}", NetworkWarning, stacklevel=2)
+        ksp, pc = self.ksp, self.ksp.pc
+        with configuring(ksp, defaults, overrides):
+            if split := pc.getType() == "fieldsplit":
+                sets = self.blocks.nest.getNestISs()[0]
+                pc.setFieldSplitIS(("network", sets[0]), ("continuum", sets[1]))
+            ksp.setUp()
+            ksp.setUpOnBlocks()
+            # The blocks' solvers read their options only now.
+            for inner in pc.getFieldSplitSubKSP() if split else ():
+                inner.setUp()
+                inner.setUpOnBlocks()
 
     def _require_regular(self) -> None:
         """Refuse a system with a free level, to which a solver would quietly give some value."""
@@ -157,18 +147,13 @@ def _defaults(blocks: Blocks, dim: int, overrides: Options, *, symmetric: bool) 
     operators, model = blocks.operators, blocks.operators.model
     alone = default_options(model.network, model.free & model.nodal, {}, many_solves=True)
     small_network = alone["ksp_type"] == "preonly"
-    if "pc_type" in overrides:
-        direct = overrides["pc_type"] in ("cholesky", "lu")
-    elif "ksp_type" in overrides:
-        direct = overrides["ksp_type"] == "preonly"
-    else:
+    if (direct := asks_for_direct(overrides)) is None:
         # A split converges slowly where walls conduct better than edges, so factorise longer.
         tight = sum(link.conductance for link in operators.links) > model.network.degree
         strong = 10 * model.network.comm.allreduce(int(tight.sum())) > model.network.num_nodes
         limit = _DIRECT_DOFS[dim] * (_STRONG_GAIN if strong else 1)
         direct = small_network and blocks.stiffness.size[0] <= limit
         direct &= not any("fieldsplit" in name for name in overrides)
-        direct |= "pc_factor_mat_solver_type" in overrides
     if overrides.get("pc_type") == "cholesky" and not symmetric:
         raise InputError("the form a is not symmetric, so pc_type must be lu, not cholesky")
     factor = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}

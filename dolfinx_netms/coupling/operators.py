@@ -16,8 +16,8 @@ from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.parallel import global_any, global_sum, reject_anywhere
-from dolfinx_netms.base.petsc import create_matrix, local_rows
-from dolfinx_netms.coupling.algebra import combined, diagonal_of, scaled, times, vector
+from dolfinx_netms.base.petsc import create_matrix, create_vector, local_rows
+from dolfinx_netms.coupling.algebra import combined, diagonal_of, scaled, times
 from dolfinx_netms.coupling.following import followed_share
 from dolfinx_netms.coupling.link import Link
 from dolfinx_netms.multiscale.space import MultiscaleSpace
@@ -113,7 +113,7 @@ class NetworkOperators:
         added = self.layout.scatter(np.concatenate([np.zeros(model.num_coarse), leak[model.nodal]]))
         if global_any(self.network.comm, leak[~model.nodal]):
             added += 1e-13 * diagonal_of(matrix) * self.is_coarse
-        matrix.setDiagonal(vector(self.network.comm, added), PETSc.InsertMode.ADD_VALUES)
+        matrix.setDiagonal(create_vector(self.network.comm, added), PETSc.InsertMode.ADD_VALUES)
         return matrix
 
     @cached_property

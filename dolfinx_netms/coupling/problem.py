@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.ksp import is_same_shift
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.base.resources import require_memory, single_threaded
@@ -27,6 +28,7 @@ from dolfinx_netms.network.fields import Field, nodal_values, nonnegative_values
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.solvers.conditions import DirichletBC, Source
 from dolfinx_netms.solvers.loading import Loading
+from dolfinx_netms.solvers.model import network_of
 from dolfinx_netms.solvers.solution import Solution
 from dolfinx_netms.solvers.times import saved_times, time_grid
 
@@ -47,10 +49,6 @@ class _CoupledProblem:
         reaction: Field,
         petsc_options: Options | None,
     ) -> None:
-        if not isinstance(space, MultiscaleSpace | Network):
-            raise InputError(
-                f"a problem needs a Network or a MultiscaleSpace, not {type(space).__name__}"
-            )
         listed = tuple(couplings) if isinstance(couplings, Sequence) else (couplings,)
         if not listed or not all(isinstance(coupling, Coupling) for coupling in listed):
             raise InputError("couplings must be an Exchange or an Interface, or a list of them")
@@ -73,7 +71,7 @@ class _CoupledProblem:
     @property
     def network(self) -> Network:
         """The network."""
-        return self._space if isinstance(self._space, Network) else self._space.network
+        return network_of(self._space)
 
     @property
     def num_network_dofs(self) -> int:
@@ -123,7 +121,7 @@ class _CoupledProblem:
             old
             and old.stiffness is stiffness
             and old.mass is mass
-            and abs(old.shift - shift) <= 1e-13 * shift
+            and is_same_shift(old.shift, shift)
             and np.array_equal(old.fixed, fixed)
         )
         if global_any(self.network.comm, not same):

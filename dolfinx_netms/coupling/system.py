@@ -6,7 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_netms.base.arrays import Floats, Mask
-from dolfinx_netms.coupling.algebra import combined, diagonal_of, scaled, times, transposed, vector
+from dolfinx_netms.base.petsc import create_vector
+from dolfinx_netms.coupling.algebra import combined, diagonal_of, scaled, times, transposed
 from dolfinx_netms.coupling.operators import NetworkOperators
 
 
@@ -76,7 +77,9 @@ class Blocks:
             diagonal > 0, diagonal, max(comm.allgather(diagonal.max(initial=0)))
         )
         continuum = scaled(self._whole, self._free, self._free)
-        continuum.setDiagonal(vector(comm, self._pivots * fixed), PETSc.InsertMode.ADD_VALUES)
+        continuum.setDiagonal(
+            create_vector(comm, self._pivots * fixed), PETSc.InsertMode.ADD_VALUES
+        )
         upper = scaled(self._upper, None, self._free)
         blocks = [[operators.block(shift), upper], [transposed(upper), continuum]]
         self.nest = PETSc.Mat().createNest(blocks, comm=comm)
@@ -105,8 +108,8 @@ class Blocks:
         return BlockSystem(
             PETSc.Mat().createNest(copies, comm=comm),
             mass,
-            PETSc.Vec().createNest([vector(comm, load) for load in loads], comm=comm),
+            PETSc.Vec().createNest([create_vector(comm, load) for load in loads], comm=comm),
             transposed(operators.prolongation),
             operators.trace.copy(),
-            vector(comm, lift),
+            create_vector(comm, lift),
         )

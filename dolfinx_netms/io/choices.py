@@ -71,6 +71,10 @@ class Choices:
         if self.coordinates is not None and but != "coordinates":
             raise InputError("coordinates are only for a matrix or a graph")
 
+    def viscosity_in(self, law: str) -> float | None:
+        """The viscosity, if the law uses it."""
+        return None if law == "diffusion" else self.viscosity
+
     def describe_law(self, law: str) -> str:
         """A law and its constant, for the notes."""
         if law == "diffusion":

@@ -26,10 +26,11 @@ _BOOKKEEPING = {"id", "index", "type", "label", "numedgepoints", "key", "column1
 
 @dataclass(frozen=True)
 class Found:
-    """Values, and where they came from."""
+    """Values, and where they came from; with the viscosity, if that went into them."""
 
     values: Floats
     origin: str
+    viscosity: float | None = None
 
 
 @dataclass
@@ -197,7 +198,7 @@ class Coefficients:
         factors = self.edges.numbers(name) * self.choices.metres**3
         resistance = (1 / factors).sum(axis=tuple(range(1, factors.ndim)))
         origin = f"{name!r} in series, viscosity {self.choices.viscosity:g} Pa s"
-        return Found(1 / (self.choices.viscosity * resistance), origin)
+        return Found(1 / (self.choices.viscosity * resistance), origin, self.choices.viscosity)
 
     def _unexplained(self) -> list[str]:
         return [
@@ -235,7 +236,8 @@ class Coefficients:
             self._reject_zero(name, inputs[name], loop, law)
         values = _apply(law, {name: found.values for name, found in inputs.items()}, self.choices)
         origins = ", ".join(f"{name} from {found.origin}" for name, found in inputs.items())
-        return Found(np.where(loop, 0.0, values), f"{self.choices.describe_law(law)}; {origins}")
+        origin = f"{self.choices.describe_law(law)}; {origins}"
+        return Found(np.where(loop, 0.0, values), origin, self.choices.viscosity_in(law))
 
     def _reject_zero(self, name: str, found: Found, loop: np.ndarray, law: str) -> None:
         reject_any(

@@ -59,6 +59,7 @@ def interpret(contents: Contents, choices: Choices) -> NetworkData:
         node_data=_carried(nodes, notes),
         edge_data=_carried(edges, notes) | geometry,
         notes=tuple(notes),
+        viscosity=conductance.viscosity,
     )
 
 

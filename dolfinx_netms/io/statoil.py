@@ -215,4 +215,5 @@ def _assemble(
             "capacity: the pore volume, without throats and clay",
             f"length unit: {unit:g} m",
         ),
+        viscosity=choices.viscosity_in(law),
     )

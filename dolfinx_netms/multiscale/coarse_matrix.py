@@ -13,7 +13,8 @@ from scipy import linalg, sparse
 
 from dolfinx_netms.base.arrays import Floats, Indices, scale_rows
 from dolfinx_netms.base.errors import ConvergenceError
-from dolfinx_netms.base.petsc import LinearSolver, Options, cholesky_options, create_matrix
+from dolfinx_netms.base.ksp import LinearSolver, asks_for_direct, cholesky_options, without_dashes
+from dolfinx_netms.base.petsc import Options, create_matrix
 
 #: Up to this many entries in its band, each rank factorises the matrix for itself with LAPACK.
 #: That is faster than a sparse factor, and time steps need no messages.
@@ -133,8 +134,8 @@ class _PetscFactor:
 
 
 def _petsc_defaults(options: Options) -> Options:
-    if options.get("pc_type", "cholesky") not in ("cholesky", "lu"):
-        return {"ksp_type": "cg", "ksp_rtol": 1e-10}
+    if asks_for_direct(without_dashes(options)) is False:
+        return {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10}
     return cholesky_options(mumps=True)
 
 

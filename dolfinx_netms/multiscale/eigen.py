@@ -9,12 +9,8 @@ from slepc4py import SLEPc
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import ConvergenceError
-from dolfinx_netms.base.petsc import (
-    create_matrix,
-    new_prefix,
-    patch_cholesky_options,
-    scoped_options,
-)
+from dolfinx_netms.base.ksp import patch_cholesky_options
+from dolfinx_netms.base.petsc import create_matrix, new_prefix, scoped_options
 
 _DENSE_NODES = 150
 _SHIFT = 1e-10

@@ -72,7 +72,7 @@ class MultiscaleSpace:
 
     @property
     def counts(self) -> Indices:
-        """The number of functions in each patch: its independent modes, and its indicator."""
+        """The number of functions in each patch, counting independent modes and the indicator."""
         return np.array([len(basis.rows) for basis in self.bases])
 
     @property
@@ -103,6 +103,10 @@ class MultiscaleSpace:
     @single_threaded
     def extend(self, basis: Basis, modes: Modes) -> "MultiscaleSpace":
         """This space with more modes of some kind on top. Collective."""
+        if isinstance(basis, type) or not hasattr(basis, "add_to"):
+            raise InputError(
+                f"basis must be an object such as SpectralBasis() or ProbeBasis(...), not {basis!r}"
+            )
         counts, cover = self._per_patch(modes, least=0 if self.num_functions else 1), self.cover
         columns = np.array([basis.rows.shape[1] for basis in self.bases], dtype=float)
         functions = np.minimum(counts + 1, cover.sizes) + self.counts

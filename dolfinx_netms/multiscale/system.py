@@ -5,6 +5,7 @@ from dolfinx.common import Timer
 from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats, Mask
+from dolfinx_netms.base.ksp import is_same_shift
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.multiscale import dependence, functions
@@ -73,7 +74,7 @@ class CoarseSystem:
     def solver(self, shift: float, petsc_options: Options | None = None) -> CoarseSolver:
         """A solver for L_H + shift C_H. The last one is kept. Collective."""
         last = self._last_solver
-        if last is None or last[1] != petsc_options or abs(last[0] - shift) > 1e-13 * shift:
+        if last is None or last[1] != petsc_options or not is_same_shift(last[0], shift):
             self._last_solver = last = None
             with Timer("netms: coarse factorisation"):
                 solver = CoarseSolver(self.stiffness.plus(shift, self.mass), petsc_options)

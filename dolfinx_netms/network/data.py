@@ -13,7 +13,7 @@ from dolfinx_netms.base.errors import InputError, reject_any
 
 @dataclass(frozen=True)
 class NetworkData:
-    """What readers and generators make, and writers take. Make it with :func:`network_data`.
+    """What readers and generators make, and writers take.
 
     Attributes:
         x: Coordinates, shape (nodes, 3).
@@ -25,6 +25,7 @@ class NetworkData:
         node_data: Further values per node, such as radii.
         edge_data: Further values per edge.
         notes: What was assumed or derived on the way here, for the user to read.
+        viscosity: The viscosity in the conductances, if it is known.
     """
 
     x: Floats
@@ -36,6 +37,7 @@ class NetworkData:
     node_data: dict[str, npt.NDArray[Any]] = field(default_factory=dict)
     edge_data: dict[str, npt.NDArray[Any]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    viscosity: float | None = None
 
 
 def network_data(
@@ -49,6 +51,7 @@ def network_data(
     node_data: Mapping[str, npt.ArrayLike] | None = None,
     edge_data: Mapping[str, npt.ArrayLike] | None = None,
     notes: tuple[str, ...] = (),
+    viscosity: float | None = None,
 ) -> NetworkData:
     """Check a network's arrays and bring them to one form. The arguments are ``Network``'s."""
     points = checked_coordinates(x)
@@ -67,6 +70,7 @@ def network_data(
         _further_data(node_data, "node", len(points)),
         _further_data(edge_data, "edge", len(pairs)),
         tuple(notes),
+        viscosity,
     )
 
 

@@ -80,7 +80,7 @@ def _plain_values(
 ) -> Floats:
     if not callable(field):
         given = real_array(name, field)
-        return _own_rows(network, given, name, ndim=1)[nodes] if given.ndim else given
+        return own_rows(network, given, name, ndim=1)[nodes] if given.ndim else given
     x = network.x[nodes].T
     given = real_array(name, field(x, time) if depends_on_time(field) else field(x))
     if given.shape not in ((), x.shape[1:]):
@@ -132,19 +132,20 @@ def nonnegative_values(network: Network, field: Field, name: str) -> Floats:
 def nodal_block(network: Network, columns: npt.ArrayLike, name: str) -> Floats:
     """This rank's rows of an array with one finite field in each column. Collective."""
     with collective_errors(network.comm):
-        block = _own_rows(network, real_array(name, columns), name, ndim=2)
+        block = own_rows(network, real_array(name, columns), name, ndim=2)
     ids, bad = network.node_ids, ~np.isfinite(block).all(axis=1)
     reject_anywhere(network.comm, bad, ids, "nodes", lambda i: f"{name} are not finite at {ids[i]}")
     return block
 
 
-def _own_rows(network: Network, array: Floats, name: str, ndim: int) -> Floats:
+def own_rows(network: Network, array: Floats, name: str, ndim: int) -> Floats:
+    """This rank's rows of an array over its own nodes, or over all in the user's order."""
     if array.ndim == ndim and len(array) == len(network.x):
         return array
     if array.ndim == ndim and len(array) == network.num_nodes:
         return array[network.node_ids]
     share = f", or for each of the {len(network.x)} on this rank" if network.comm.size > 1 else ""
     raise InputError(
-        f"{name} must be a {ndim}D array with a row for each of the {network.num_nodes} "
-        f"nodes{share}, not of shape {array.shape}"
+        f"{name} has shape {array.shape}, but must be {ndim}D with a row for each of the "
+        f"{network.num_nodes} nodes{share}"
     )

@@ -51,6 +51,7 @@ def finite_volume_data(
         (porosity * volume).ravel(),
         box=[np.zeros(len(shape)), np.array([h.sum() for h in sizes])],
         notes=notes,
+        viscosity=viscosity,
     )
 
 

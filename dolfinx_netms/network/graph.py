@@ -54,6 +54,11 @@ class Network:
         edges: This rank's edges, as positions in :meth:`with_ghosts` arrays.
         conductance: Their conductances.
         edge_ids: The user's numbers for them, ascending.
+        node_data: Further arrays over this rank's nodes.
+        edge_data: The same over its edges, such as ``radius`` and ``length``.
+        box: The sample's lower and upper corner.
+        comm: The communicator.
+        viscosity: The viscosity in the conductances, if a law or a generator made them; else None.
         notes: What a reader or generator assumed or derived.
     """
 
@@ -106,6 +111,7 @@ class Network:
         self.node_ids, self.edge_ids, self.cluster = part.node_ids, part.edge_ids, part.cluster
         self.node_data, self.edge_data = data.node_data, data.edge_data
         self.box, self.frame, self.notes = data.box, part.frame, data.notes
+        self.viscosity = data.viscosity
         self.index_map = IndexMap(
             comm, len(data.x), part.ghosts.astype(np.int64), part.ghost_owners, tag=1
         )
@@ -210,17 +216,26 @@ class Network:
             gathered(self.node_data, self.gather),
             gathered(self.edge_data, self.gather_edges),
             self.notes,
+            self.viscosity,
         )
         return data if self.comm.rank == 0 else None
 
     def with_conductance(self, conductance: npt.ArrayLike | None) -> Self:
         """A copy with other conductances, read on rank 0 in the user's order. Collective."""
+        return self._with_coefficient("conductance", conductance, viscosity=None)
+
+    def with_capacity(self, capacity: npt.ArrayLike | None) -> Self:
+        """The same for capacities: pore volumes times a compressibility, say. Collective."""
+        return self._with_coefficient("capacity", capacity)
+
+    def _with_coefficient(self, name: str, values: npt.ArrayLike | None, **others: Any) -> Self:
         data = self.gather_data()
 
         def changed() -> NetworkData:
             assert data is not None
-            checked = network_data(data.x, data.edges, conductance, data.capacity)
-            return replace(data, conductance=checked.conductance)
+            given: dict[str, Any] = {"conductance": data.conductance, "capacity": data.capacity}
+            checked = network_data(data.x, data.edges, **given | {name: values})
+            return replace(data, **{name: getattr(checked, name)}, **others)
 
         return self.from_root(changed, self.comm)
 

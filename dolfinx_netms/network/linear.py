@@ -1,13 +1,15 @@
 """Choosing and setting up the solver of a fine system L + diag(d)."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Mask
-from dolfinx_netms.base.parallel import global_sum
-from dolfinx_netms.base.petsc import LinearSolver, Options, cholesky_options
-from dolfinx_netms.base.resources import require_memory
+from dolfinx_netms.base.ksp import LinearSolver, asks_for_direct, cholesky_options, without_dashes
+from dolfinx_netms.base.parallel import global_any, global_sum
+from dolfinx_netms.base.petsc import Options
+from dolfinx_netms.base.resources import machine_memory, require_memory
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laplacian import laplacian_matrix
 
@@ -15,11 +17,14 @@ from dolfinx_netms.network.laplacian import laplacian_matrix
 #: ratio of the two, the factorisation wins a single solve.
 _DIRECT_RATIO = 200
 #: How many times more that may be if the factor is used for many steps.
-_REUSE_GAIN = 25
+_REUSE_GAIN = 60
 #: With a separator this small a factorisation takes a moment, and it is the safer choice.
 _ALWAYS_DIRECT = 700
 #: A factor takes about this many bytes times the square of the separator.
-_FACTOR_BYTES = 40
+_FACTOR_BYTES = 80
+#: Multigrid stalls where neighbouring conductances differ by many orders of magnitude. After this
+#: many iterations a factorisation takes over, if there is room for one.
+_PATIENCE = 300
 
 CG: Options = {
     "ksp_type": "cg",
@@ -28,42 +33,59 @@ CG: Options = {
     # A guess may start far off along a nearly free mode, which CG then removes in one step.
     "ksp_divtol": 1e300,
 }
-MULTIGRID: Options = {
-    "pc_type": "gamg",
-}
+# Ignoring weak edges on the finest level saves many iterations. On coarser ones it makes the set-up
+# many times slower.
+MULTIGRID: Options = {"pc_type": "gamg", "pc_gamg_threshold": 0.05, "pc_gamg_threshold_scale": 0}
 
 
-def separator_size(network: Network, nodes: Mask) -> int:
-    """About how many of the nodes must go to cut them in two across their length. Collective."""
-    axis = np.argmax(network.frame.extent)
-    along = network.frame.coordinates(network.x)[:, axis]
-    total, count = global_sum(network.comm, [along[nodes].sum(), nodes.sum()])
-    side = network.with_ghosts(np.where(nodes, np.where(along < total / max(count, 1), -1, 1), 0))
-    edges = network.edges[network.conductance > 0]
-    cut = edges[side[edges[:, 0]] * side[edges[:, 1]] < 0]
-    return network.comm.allreduce(len(np.unique(cut[side[cut] < 0])))
+@dataclass(frozen=True)
+class _Shape:
+    """What the cost of solving for some nodes depends on."""
+
+    network: Network
+    unknowns: int
+    separator: int
+
+    @property
+    def factor_bytes(self) -> float:
+        return _FACTOR_BYTES * self.separator**2
+
+    def favours_direct(self, *, many_solves: bool) -> bool:
+        entries = self.unknowns * (1 + 2 * self.network.num_edges / self.network.num_nodes)
+        allowed = _DIRECT_RATIO * entries * (_REUSE_GAIN if many_solves else 1)
+        return self.separator <= _ALWAYS_DIRECT or self.separator**3 <= allowed
+
+    def direct_options(self) -> dict[str, Any]:
+        comm, advice = self.network.comm, "use an iterative solver, such as pc_type=gamg"
+        what = f"a direct solve of {self.unknowns:,} unknowns"
+        require_memory(comm, self.factor_bytes / comm.size, what, advice)
+        thin = self.separator**2 <= (4 if self.network.dim < 3 else 1) * self.unknowns
+        return cholesky_options(mumps=comm.size > 1 or not thin)
+
+    def options(self, overrides: Options, *, many_solves: bool) -> dict[str, Any]:
+        direct = asks_for_direct(overrides)
+        if self.favours_direct(many_solves=many_solves) if direct is None else direct:
+            return self.direct_options()
+        return {**CG, **(MULTIGRID if overrides.get("pc_type", "gamg") == "gamg" else {})}
+
+
+def _shape(network: Network, nodes: Mask) -> _Shape:
+    """The separator is the nodes on one side of a cut across the middle of the longest axis."""
+    comm, frame = network.comm, network.frame
+    unknowns = comm.allreduce(int(nodes.sum()))
+    along = frame.coordinates(network.x)[:, np.argmax(frame.extent)]
+    middle = global_sum(comm, along[nodes].sum()) / max(unknowns, 1)
+    side = network.with_ghosts(np.where(along < middle, -1, 1).astype(np.int8) * nodes)
+    first, second = network.edges.T
+    cut = network.edges[(side[first] * side[second] < 0) & (network.conductance > 0)]
+    return _Shape(network, unknowns, comm.allreduce(len(np.unique(cut[side[cut] < 0]))))
 
 
 def default_options(
     network: Network, free: Mask, overrides: Options, *, many_solves: bool
 ) -> dict[str, Any]:
-    """Options for the kind of solver that the overrides name, or else for the faster kind."""
-    separator, unknowns = separator_size(network, free), network.comm.allreduce(int(free.sum()))
-    if "pc_type" in overrides:
-        direct = overrides["pc_type"] in ("cholesky", "lu")
-    elif "ksp_type" in overrides:
-        direct = overrides["ksp_type"] == "preonly"
-    else:
-        entries = unknowns * (1 + 2 * network.num_edges / network.num_nodes)
-        direct = separator**3 <= _DIRECT_RATIO * entries * (_REUSE_GAIN if many_solves else 1)
-        direct |= "pc_factor_mat_solver_type" in overrides or separator <= _ALWAYS_DIRECT
-    if direct:
-        factor = _FACTOR_BYTES * separator**2 / network.comm.size
-        advice = "use an iterative solver, such as pc_type=gamg"
-        require_memory(network.comm, factor, f"a direct solve of {unknowns:,} unknowns", advice)
-        return cholesky_options(mumps=network.comm.size > 1 or separator**2 > 4 * unknowns)
-    multigrid = MULTIGRID if overrides.get("pc_type", "gamg") == "gamg" else {}
-    return {**CG, **multigrid}
+    """Options for the kind of solver that the overrides name, or else the faster. Collective."""
+    return _shape(network, free).options(overrides, many_solves=many_solves)
 
 
 def fine_solver(
@@ -73,6 +95,7 @@ def fine_solver(
     *,
     kept: Mask | None = None,
     many_solves: bool = False,
+    iterative: bool = False,
     rtol: float = 1e-10,
     petsc_options: Options | None = None,
     preconditioner: object | None = None,
@@ -85,18 +108,23 @@ def fine_solver(
         free: The unknown nodes; others get a diagonal row.
         kept: The nodes that vectors have entries for. By default all.
         many_solves: Whether the set-up will be used again and again.
+        iterative: Start with multigrid whatever the size.
         rtol: The tolerance, if the solver is iterative.
         petsc_options: The user's options.
         preconditioner: A context for a PETSc PC of type ``python``, to use with CG.
     """
-    overrides = petsc_options or {}
+    overrides, defaults, fallback = without_dashes(petsc_options or {}), dict(CG), None
     if preconditioner is None:
-        unknown = free if kept is None else free & kept
-        defaults = default_options(network, unknown, overrides, many_solves=many_solves)
-    else:
-        defaults = dict(CG)
-    defaults["ksp_rtol"] = rtol
-    matrix = laplacian_matrix(network, diagonal, free=free, kept=kept)
+        shape = _shape(network, free if kept is None else free & kept)
+        defaults = shape.options(MULTIGRID if iterative else overrides, many_solves=many_solves)
+        ours = defaults["ksp_type"] == "cg" and overrides.keys() <= {"ksp_rtol"}
+        if ours and not global_any(network.comm, shape.factor_bytes > machine_memory() / 2):
+            defaults["ksp_max_it"], fallback = _PATIENCE, shape.direct_options()
     return LinearSolver(
-        matrix, defaults, overrides, preconditioner=preconditioner, recycle=many_solves
+        laplacian_matrix(network, diagonal, free=free, kept=kept),
+        defaults | {"ksp_rtol": rtol},
+        overrides,
+        preconditioner=preconditioner,
+        recycle=many_solves,
+        fallback=fallback,
     )

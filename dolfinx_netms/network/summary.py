@@ -16,7 +16,7 @@ class Summary:
     """Counts over all ranks.
 
     Attributes:
-        largest_component: The nodes in the largest connected cluster.
+        largest_cluster: The nodes in the largest connected cluster.
         isolated_nodes: Nodes that no edge joins to another.
         loops: Edges from a node to itself.
         zero_edges: Other edges of conductance zero.
@@ -25,7 +25,7 @@ class Summary:
         labels: The nodes with each label.
     """
 
-    largest_component: int
+    largest_cluster: int
     isolated_nodes: int
     loops: int
     zero_edges: int

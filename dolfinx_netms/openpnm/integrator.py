@@ -28,7 +28,7 @@ from dolfinx_netms.openpnm.equations import (
     read_equations,
 )
 from dolfinx_netms.openpnm.general import integrate_general
-from dolfinx_netms.solvers.adaptive_stepping import check_tolerances, integrate
+from dolfinx_netms.solvers.adaptive.control import check_tolerances, integrate
 from dolfinx_netms.solvers.conditions import dirichletbc
 from dolfinx_netms.solvers.loading import Loading
 from dolfinx_netms.solvers.model import Model

@@ -13,14 +13,8 @@ from scipy.sparse import csgraph
 
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning, reject_any
-from dolfinx_netms.base.petsc import (
-    Options,
-    cholesky_options,
-    create_matrix,
-    new_prefix,
-    require_converged,
-    scoped_options,
-)
+from dolfinx_netms.base.ksp import cholesky_options, configuring, require_converged
+from dolfinx_netms.base.petsc import Options, create_matrix
 from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.network.data import real_array
 from dolfinx_netms.network.graph import Network
@@ -187,19 +181,9 @@ class Solver:
         # PETSc's thresholds are absolute, and SI conductances are tiny.
         self._scale = float(2.0 ** -np.frexp(abs(operator.matrix).max())[1])
         self._ksp = ksp = PETSc.KSP().create(MPI.COMM_SELF)
-        ksp.setOptionsPrefix(prefix := new_prefix())
         ksp.setOperators(self._matrix(operator))
-        with scoped_options(prefix, options | self._options) as database:
-            try:
-                ksp.setFromOptions()
-                ksp.setUp()
-            except PETSc.Error as error:
-                if not self._options:
-                    raise
-                raise InputError(f"PETSc refused the options {self._options}: {error}") from error
-            unused = [name for name in self._options if not database.used(prefix + name)]
-        if unused:
-            warnings.warn(f"PETSc did not use the options {unused}", NetworkWarning, stacklevel=2)
+        with configuring(ksp, options, self._options):
+            ksp.setUp()
         ksp.pc.setReusePreconditioner(True)
         self._most_iterations = ksp.max_it
         self.setups += 1

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats
-from dolfinx_netms.base.petsc import create_matrix
+from dolfinx_netms.base.petsc import create_matrix, create_vector
 from dolfinx_netms.multiscale.coarse_matrix import SHIFTS, CoarseMatrix
 from dolfinx_netms.network.laplacian import laplacian_rows
 from dolfinx_netms.solvers.model import Model
@@ -62,12 +62,6 @@ class Layout:
         head, tail = np.split(entries, [self._own.stop - self._own.start])
         return np.concatenate([*self._comm.allgather(head), tail])
 
-    def vector(self, entries: Floats) -> PETSc.Vec:
-        """A PETSc vector with a copy of each rank's entries."""
-        vector = PETSc.Vec().createMPI((len(entries), None), comm=self._comm)
-        vector.array_w[:] = entries
-        return vector
-
     def _renumbered(self, rows: sparse.csr_array, numbers: np.ndarray) -> sparse.csr_array:
         entries = (rows.data, numbers[rows.indices], rows.indptr)
         return sparse.csr_array(entries, shape=(rows.shape[0], self.size))
@@ -117,6 +111,6 @@ def assemble(model: Model, load: Floats, lift: Floats) -> System:
         layout.prolongation().transpose(),
         layout.stiffness(),
         layout.mass(),
-        layout.vector(layout.scatter(load)),
-        layout.vector(lift),
+        create_vector(model.network.comm, layout.scatter(load)),
+        create_vector(model.network.comm, lift),
     )

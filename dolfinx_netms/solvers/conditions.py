@@ -33,7 +33,7 @@ Source = Field | Modulated | Sequence[Modulated]
 
 @dataclass(frozen=True, eq=False)
 class DirichletBC:
-    """Fixed values on a set of nodes. Make one with :func:`dirichletbc`."""
+    """Fixed values on a set of nodes. Make one with :func:`~dolfinx_netms.dirichletbc`."""
 
     value: Field | Modulated
     nodes: Nodes

@@ -20,6 +20,8 @@ Record = Mapping[str, Rate | Average]
 
 def record_weights(network: Network, record: Record) -> Floats:
     """The nodal weights of the records, one in each column. Collective."""
+    if not isinstance(record, Mapping):
+        raise InputError("record must be a dictionary from names to a Rate or an Average each")
     weights = np.zeros((len(network.x), len(record)), order="F")
     for column, (name, quantity) in enumerate(record.items()):
         if not isinstance(quantity, Rate | Average):
@@ -38,11 +40,13 @@ def carry_out(run: Run, times: Floats, record: Record) -> list[Solution]:
         "save fewer times, record rates and averages instead, or take fewer steps",
     )
     weights, nodal = record_weights(network, record), model.solver(1 / grid.dt).nodal
-    counted = nodal if nodal and not nodal.is_direct and model.space is None else None
+    counted = nodal if model.space is None else None
     before = counted.iterations if counted else 0
     with Timer("netms: solve"):
         states, records = (_steady if model.steady else _transient)(run, times, weights)
-    iterations = (counted.iterations - before) / (grid.steps * loads) if counted else None
+    iterations = None
+    if counted and not counted.is_direct:
+        iterations = (counted.iterations - before) / (grid.steps * loads)
     step_times = np.zeros(1) if model.steady else np.linspace(grid.start, grid.end, grid.steps + 1)
     return [
         Solution(

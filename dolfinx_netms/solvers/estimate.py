@@ -14,7 +14,7 @@ from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.parallel import global_norm, global_sum
 from dolfinx_netms.base.resources import report_progress
 from dolfinx_netms.multiscale.cover import Cover
-from dolfinx_netms.network.linear import MULTIGRID, fine_solver
+from dolfinx_netms.network.linear import fine_solver
 from dolfinx_netms.solvers.stepping import Run
 
 #: The tolerance of one step. What the steps leave out adds up, so a long run needs a tighter one.
@@ -63,7 +63,7 @@ class ErrorEquation:
             self._free,
             many_solves=not model.steady,
             rtol=min(_RTOL, _RTOL_OF_RUN / run.grid.steps),
-            petsc_options=MULTIGRID,
+            iterative=True,
         )
 
     def march(self, run: Run) -> Iterator[tuple[int, Floats, Floats]]:

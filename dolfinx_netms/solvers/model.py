@@ -5,8 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Mask, scale_rows
+from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.ksp import LinearSolver, is_same_shift
 from dolfinx_netms.base.parallel import global_any, global_sum
-from dolfinx_netms.base.petsc import LinearSolver, Options
+from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.multiscale.coarse_matrix import CoarseSolver
 from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.multiscale.system import shared_system
@@ -14,6 +16,15 @@ from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laplacian import outflow
 from dolfinx_netms.network.linear import fine_solver
 from dolfinx_netms.solvers.floating import FloatingClusters
+
+
+def network_of(space: MultiscaleSpace | Network) -> Network:
+    """The network of what a problem is posed on."""
+    if not isinstance(space, MultiscaleSpace | Network):
+        raise InputError(
+            f"a problem needs a Network or a MultiscaleSpace, not {type(space).__name__}"
+        )
+    return space if isinstance(space, Network) else space.network
 
 
 class ModelSolver:
@@ -56,7 +67,7 @@ class Model:
         preconditioner: object | None = None,
     ) -> None:
         self.space = space if isinstance(space, MultiscaleSpace) else None
-        self.network = network = space if isinstance(space, Network) else space.network
+        self.network = network = network_of(space)
         self.fixed, self.reaction, self.steady = fixed, reaction, steady
         self.floating = FloatingClusters(network, fixed | (reaction > 0), steady=steady)
         self.free = ~fixed & ~self.floating.pinned
@@ -107,8 +118,7 @@ class Model:
 
     def solver(self, shift: float) -> ModelSolver:
         """The solver for stiffness + shift × mass. The last one is kept."""
-        # Steps that differ by round-off, as in 0 to 1 and 1 to 2, share a factorisation.
-        if self._last_solver is None or abs(self._last_solver[0] - shift) > 1e-13 * shift:
+        if self._last_solver is None or not is_same_shift(self._last_solver[0], shift):
             self._last_solver = None
             self._last_solver = (shift, self.create_solver(shift))
         return self._last_solver[1]

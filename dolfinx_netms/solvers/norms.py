@@ -22,6 +22,7 @@ from dolfinx_netms.base.parallel import (
 from dolfinx_netms.multiscale.cover import locate_nodes
 from dolfinx_netms.multiscale.grid import gather_grid
 from dolfinx_netms.network.data import real_array
+from dolfinx_netms.network.fields import own_rows
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.solvers.solution import Solution
 
@@ -85,14 +86,7 @@ def own_values(network: Network, values: Values, name: str) -> Floats:
     """The values at this rank's nodes, NaN included. Collective."""
     with collective_errors(network.comm):
         array = real_array(name, values.u if isinstance(values, Solution) else values)
-        if array.shape == network.node_ids.shape:
-            return array
-        if array.shape == (network.num_nodes,):
-            return array[network.node_ids]
-        raise InputError(
-            f"{name} has shape {array.shape}, but the network has {network.num_nodes} nodes, "
-            f"{len(network.x)} of them on this rank"
-        )
+        return own_rows(network, array, name, ndim=1)
 
 
 def _error_and_reference(network: Network, u: Values, reference: Values) -> tuple[Floats, Floats]:

@@ -23,12 +23,18 @@ class Permeability:
         rate: The flow through the sample.
         length: The distance between the mean positions of inlet and outlet, along the flow axis.
         area: The cross-section of the network's box.
+        viscosity: The viscosity that was used.
+        inlet: The inlet that was used.
+        outlet: The outlet.
     """
 
     value: float
     rate: float
     length: float
     area: float
+    viscosity: float
+    inlet: Nodes
+    outlet: Nodes
 
     @property
     def millidarcy(self) -> float:
@@ -38,10 +44,10 @@ class Permeability:
 
 def permeability(
     network: Network,
-    inlet: Nodes = "inlet",
-    outlet: Nodes = "outlet",
+    inlet: Nodes | None = None,
+    outlet: Nodes | None = None,
     *,
-    viscosity: float = 1e-3,
+    viscosity: float | None = None,
     length: float | None = None,
     area: float | None = None,
 ) -> Permeability:
@@ -49,12 +55,25 @@ def permeability(
 
     Args:
         network: A network of hydraulic conductances.
-        inlet: The nodes at pressure 1.
-        outlet: The nodes at pressure 0.
-        viscosity: The viscosity that the conductances were made with.
+        inlet: The nodes at pressure 1. By default ``inlet``, or ``left`` without that label.
+        outlet: The nodes at pressure 0; likewise ``outlet`` or ``right``.
+        viscosity: The viscosity that the conductances were made with. By default the network's
+            own, or if that is not known, 1e-3 Pa s with a warning.
         length: The sample's length, instead of the distance from inlet to outlet.
         area: Its cross-section, instead of that of the network's box.
     """
+    ends = (
+        ("inlet", "outlet") if {"inlet", "outlet"} <= network.labels.keys() else ("left", "right")
+    )
+    inlet, outlet = ends[0] if inlet is None else inlet, ends[1] if outlet is None else outlet
+    if (viscosity := network.viscosity if viscosity is None else viscosity) is None:
+        viscosity = 1e-3
+        warnings.warn(
+            "the conductances are taken to be hydraulic ones for a viscosity of 1e-3 Pa s; give "
+            "the viscosity that they were made with",
+            NetworkWarning,
+            stacklevel=2,
+        )
     comm, masks = network.comm, (network.mask(inlet), network.mask(outlet))
     start, end = (
         global_sum(comm, network.x[m].sum(axis=0)) / global_sum(comm, m.sum()) for m in masks
@@ -78,4 +97,6 @@ def permeability(
     if not global_sum(comm, reached).all(axis=0).any():
         warnings.warn("no path joins the inlet to the outlet", NetworkWarning, stacklevel=2)
         rate = 0.0
-    return Permeability(rate * viscosity * length / area, rate, length, area)
+    return Permeability(
+        rate * viscosity * length / area, rate, length, area, viscosity, inlet, outlet
+    )

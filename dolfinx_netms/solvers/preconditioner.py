@@ -5,8 +5,9 @@ from petsc4py import PETSc
 
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.ksp import patch_cholesky_options
 from dolfinx_netms.base.parallel import global_any
-from dolfinx_netms.base.petsc import local_rows, new_prefix, patch_cholesky_options, scoped_options
+from dolfinx_netms.base.petsc import local_rows, new_prefix, scoped_options
 from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.multiscale.patches import share_patches
 from dolfinx_netms.multiscale.space import MultiscaleSpace

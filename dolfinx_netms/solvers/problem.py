@@ -13,7 +13,7 @@ from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.fields import Field, nodal_values, nonnegative_values
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.solvers.adaptive_stepping import integrate, loads_vary
+from dolfinx_netms.solvers.adaptive.control import integrate, loads_vary
 from dolfinx_netms.solvers.assembly import System, assemble
 from dolfinx_netms.solvers.boundary import Boundary
 from dolfinx_netms.solvers.conditions import DirichletBC, Load, Source
@@ -21,7 +21,7 @@ from dolfinx_netms.solvers.driver import Record, carry_out
 from dolfinx_netms.solvers.enrichment import enrich
 from dolfinx_netms.solvers.forcing import Forcing
 from dolfinx_netms.solvers.loading import Loading
-from dolfinx_netms.solvers.model import Model
+from dolfinx_netms.solvers.model import Model, network_of
 from dolfinx_netms.solvers.preconditioner import TwoLevelPreconditioner
 from dolfinx_netms.solvers.solution import Solution
 from dolfinx_netms.solvers.stepping import Run
@@ -41,10 +41,6 @@ class _Problem:
         petsc_options: Options | None = None,
         preconditioner: TwoLevelPreconditioner | None = None,
     ) -> None:
-        if not isinstance(space, MultiscaleSpace | Network):
-            raise InputError(
-                f"a problem needs a Network or a MultiscaleSpace, not {type(space).__name__}"
-            )
         if preconditioner is not None and (
             not isinstance(preconditioner, TwoLevelPreconditioner)
             or preconditioner.space.network is not space
@@ -64,7 +60,7 @@ class _Problem:
     @property
     def network(self) -> Network:
         """The network."""
-        return self.space if isinstance(self.space, Network) else self.space.network
+        return network_of(self.space)
 
     @property
     def num_coarse_dofs(self) -> int:
@@ -171,7 +167,7 @@ class SteadyProblem(_Problem):
         """Solve the problem. Collective.
 
         Args:
-            record: Named rates and averages for :attr:`Solution.records`.
+            record: Named rates and averages for ``Solution.records``.
             tol: Enrich the multiscale space until the relative L2 error is at most this. The
                 enriched space replaces ``space``, and can be used for other problems.
         """
@@ -253,7 +249,7 @@ class TransientProblem(_Problem):
             t_start: By default 0, or the end of the solution given as ``initial``.
             save_at: Times at which to keep nodal values besides the end, interpolated linearly
                 between steps. An empty list keeps none, not even the last.
-            record: Named rates and averages to keep at every step, in :attr:`Solution.records`.
+            record: Named rates and averages to keep at every step, in ``Solution.records``.
             tol: Enrich the multiscale space until the relative L2 error at the saved times is at
                 most this. The enriched space replaces ``space``, and can be used again.
         """
@@ -302,7 +298,7 @@ class TransientProblem(_Problem):
             t_start: By default 0, or the end of the solution given as ``initial``.
             save_at: Times at which to keep nodal values besides the end; they cost no steps. An
                 empty list keeps none, not even the last.
-            record: Named rates and averages to keep at every step, in :attr:`Solution.records`.
+            record: Named rates and averages to keep at every step, in ``Solution.records``.
             petsc_options: For the TS: ``ts_arkimex_type`` (3 or 4) and ``ts_max_steps``.
         """
         if t_end is None:

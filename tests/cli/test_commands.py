@@ -47,3 +47,4 @@ def test_permeability_without_a_path_is_zero_with_a_warning(tmp_path, capsys):
     assert main(["permeability", str(tmp_path / "net.npz"), "--json"]) == 0
     out, err = capsys.readouterr()
     assert json.loads(out)["permeability_mD"] == 0 and "no path joins" in err
+    assert "taken to be hydraulic ones for a viscosity of 1e-3" in err

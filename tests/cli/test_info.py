@@ -33,10 +33,10 @@ def test_counts_ranges_and_what_is_merged(shared_tmp_path):
     expected = {
         "nodes": 5,
         "edges": 6,
-        "dimension": 1,
+        "dim": 1,
         "box": [[0, 0, 0], [4, 0, 0]],
-        "components": 3,
-        "largest_component": 3,
+        "clusters": 3,
+        "largest_cluster": 3,
         "isolated_nodes": 2,
         "repeated_edges": 2,
         "loops": 1,

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import ufl
-from coupling.continua import Darcy, box, dof_errors, integral, largest
 from dolfinx import fem
 from dolfinx.mesh import CellType
 
 import dolfinx_netms as netms
+from coupling.continua import Darcy, box, dof_errors, integral, largest
 from dolfinx_netms.coupling import CoupledSteadyProblem, Exchange, Interface, wall_conductance
 from support import chain, lattice
 

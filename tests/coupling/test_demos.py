@@ -33,7 +33,7 @@ def even_lattice(shared_tmp_path):
     graph = lattice(9, 9, 9)
     graph = graph.changed(x=1e-3 * graph.x, conductance=1e-14 * graph.conductance)
     network = graph.network(edge_data={"radius": np.full(len(graph.edges), 5e-6)})
-    netms.write_network(shared_tmp_path / "lattice.npz", network)
+    netms.io.write_network(shared_tmp_path / "lattice.npz", network)
     return shared_tmp_path / "lattice.npz"
 
 

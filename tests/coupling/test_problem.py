@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import ufl
-from coupling.continua import WORLD, Darcy, box, dof_errors, largest
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 import dolfinx_netms as netms
+from coupling.continua import WORLD, Darcy, box, dof_errors, largest
 from dolfinx_netms.coupling import (
     CoupledSteadyProblem,
     CoupledTransientProblem,

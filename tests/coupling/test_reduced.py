@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from coupling.continua import WORLD, Darcy, box
 
 import dolfinx_netms as netms
+from coupling.continua import WORLD, Darcy, box
 from dolfinx_netms.coupling import (
     CoupledSteadyProblem,
     CoupledTransientProblem,

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import ufl
-from coupling.continua import WORLD, box, integral
 from dolfinx import fem
 
 import dolfinx_netms as netms
+from coupling.continua import WORLD, box, integral
 from dolfinx_netms import coupling
 from support import chain, lattice, reference_solve
 

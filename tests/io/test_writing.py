@@ -46,8 +46,8 @@ def test_pyvista_reads_the_mesh(shared_tmp_path, network, suffix):
 
 def test_pandas_reads_the_tables_and_text_stays_text(shared_tmp_path, network):
     path = write(shared_tmp_path / "out.csv", network)
-    nodes = pd.read_csv(path, float_precision="round_trip")
-    edges = pd.read_csv(path.with_name("out_edges.csv"), float_precision="round_trip")
+    nodes = pd.read_csv(path)
+    edges = pd.read_csv(path.with_name("out_edges.csv"))
     np.testing.assert_array_equal(nodes[["x", "y"]], GRAPH.x)
     np.testing.assert_array_equal(nodes["u"], np.arange(12) / 7)
     np.testing.assert_array_equal(edges[["source", "target"]], GRAPH.edges)

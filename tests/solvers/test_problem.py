@@ -103,6 +103,7 @@ def test_recycled_guesses_save_iterations_and_survive_a_steady_state(graph):
 
 def test_factorisation_is_kept_across_steps_and_solves(graph):
     PETSc.Log.begin()
+    options = PETSc.Options().getAll()
     factorisations = PETSc.Log.Event("MatCholFctrNum", klass=PETSc.Log.Class("Matrix"))
     problem = netms.TransientProblem(graph.network(), bcs=[netms.dirichletbc(1.0, "left")], dt=0.1)
     before = factorisations.getPerfInfo()["count"]
@@ -110,7 +111,7 @@ def test_factorisation_is_kept_across_steps_and_solves(graph):
     problem.bcs = [netms.dirichletbc(2.0, "left")]
     assert_allclose(problem.solve(t_start=7.0, t_end=7.3).u, 2 * first.u)
     assert factorisations.getPerfInfo()["count"] - before == 1
-    assert not PETSc.Options().getAll()
+    assert PETSc.Options().getAll() == options
 
 
 def test_failure_to_converge_raises(graph):
@@ -189,3 +190,15 @@ def test_large_and_singular_coarse_system():
     assert problem.num_coarse_dofs > max(8000, network.num_nodes)
     exact = reference_solve(graph, network.nodes("left"), 1.0, dt=100.0, steps=3)
     assert relative_error(problem.solve(3).gather(), exact) < 1e-6
+
+
+def test_factorisation_takes_over_where_multigrid_stalls():
+    graph = lattice(30, 30, 30)
+    strong = np.random.default_rng(0).random(len(graph.edges)) < 0.2
+    network = graph.changed(conductance=np.where(strong, 1e10, 1.0)).network()
+    bcs = [netms.dirichletbc(1.0, "left"), netms.dirichletbc(0.0, "right")]
+    default, direct = (
+        netms.SteadyProblem(network, bcs=bcs, petsc_options=options).solve()
+        for options in (None, {"pc_type": "cholesky"})
+    )
+    assert relative_error(default.gather(), direct.gather()) < 1e-8

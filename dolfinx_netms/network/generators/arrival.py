@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_netms.base.petsc import LinearSolver, cholesky_options
+from dolfinx_netms.base.ksp import LinearSolver, cholesky_options
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laplacian import laplacian_matrix
 

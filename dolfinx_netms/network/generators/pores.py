@@ -58,4 +58,5 @@ def pore_data(
         node_data={"radius": pore_radius},
         edge_data={"radius": radius, "length": length},
         notes=notes,
+        viscosity=viscosity,
     )

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats, Indices, Mask, sum_by
-from dolfinx_netms.base.petsc import LinearSolver, cholesky_options, create_matrix
+from dolfinx_netms.base.ksp import LinearSolver, cholesky_options
+from dolfinx_netms.base.petsc import create_matrix
 from dolfinx_netms.network.partition import clusters_by_size
 
 _MUMPS_NODES = 10_000

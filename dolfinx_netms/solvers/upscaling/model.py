@@ -31,7 +31,7 @@ _MANY_BLOCKED = 0.2
 
 
 class Upscaling:
-    """A coarse finite-volume model of a network. Make one with :func:`upscale`.
+    """A coarse finite-volume model of a network. Make one with :func:`~dolfinx_netms.upscale`.
 
     Attributes:
         network: The coarse network. It has a node for each cluster in each cell, and one more for

@@ -14,12 +14,12 @@ from dolfinx_netms.base.parallel import global_norm, global_sum
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.base.resources import report_progress, require_memory
 from dolfinx_netms.network.fields import depends_on_time
+from dolfinx_netms.solvers.adaptive.runge_kutta import Stepper, read_options
+from dolfinx_netms.solvers.adaptive.stages import Equations, LostInRoundOff
 from dolfinx_netms.solvers.conditions import Modulated, Source
 from dolfinx_netms.solvers.driver import Record, record_weights
 from dolfinx_netms.solvers.loading import Loading
-from dolfinx_netms.solvers.runge_kutta import Stepper, read_options
 from dolfinx_netms.solvers.solution import Solution
-from dolfinx_netms.solvers.stages import Equations, LostInRoundOff
 from dolfinx_netms.solvers.stepping import Run
 
 _TIGHTEST = 1e-12

@@ -26,7 +26,7 @@ FORMAT = "dolfinx-netms space"
 VERSION = 1
 
 
-def save_space(path: PathLike, space: MultiscaleSpace) -> None:
+def save_basis(path: PathLike, space: MultiscaleSpace) -> None:
     """Write a space to one file, which any number of ranks can load. Collective.
 
     Patches pass through rank 0 one at a time. An older file stays whole until the new one is.
@@ -78,8 +78,8 @@ def _write(archive: zipfile.ZipFile, name: str, array: np.ndarray) -> None:
         np.save(member, np.ascontiguousarray(array), allow_pickle=False)
 
 
-def load_space(path: PathLike, network: Network) -> MultiscaleSpace:
-    """Read a space that :func:`save_space` wrote for this same network. Collective."""
+def load_basis(path: PathLike, network: Network) -> MultiscaleSpace:
+    """Read a space that :func:`save_basis` wrote for this same network. Collective."""
     comm = network.comm
     with ExitStack() as files:
         reader = on_root(comm, lambda: _Reader(Path(path), files))

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 import dolfinx_netms as netms
 from support import lattice
 
-VERSION_1 = Path(__file__).parents[1] / "fixtures" / "space_v1.npz"
+VERSION_1 = Path(__file__).parents[1] / "fixtures" / "basis_v1.npz"
 
 
 def fixture_graph():
@@ -44,9 +44,9 @@ def build(network, **options):
 def test_round_trip_between_any_numbers_of_ranks(shared_tmp_path, basis):
     graph, path = lattice(12, 9, 5, spread=1, keep=0.6), shared_tmp_path / "space"
     space = build(graph.network(), modes=np.arange(27) % 4 + 1, basis=basis)
-    netms.save_space(path, space)
+    netms.io.save_basis(path, space)
     for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
-        loaded = netms.load_space(path, graph.network(comm=comm))
+        loaded = netms.io.load_basis(path, graph.network(comm=comm))
         assert_allclose(fill(loaded), fill(space), atol=1e-11)
         assert_allclose(fill(loaded.truncate(2)), fill(space.truncate(2)), atol=1e-11)
         assert_allclose(np.concatenate(loaded.eigenvalues), np.concatenate(space.eigenvalues))
@@ -55,7 +55,7 @@ def test_round_trip_between_any_numbers_of_ranks(shared_tmp_path, basis):
 @pytest.mark.mpi
 def test_version_1_opens_whole():
     network = fixture_graph().network()
-    loaded, fresh = netms.load_space(VERSION_1, network), build(network, modes=2)
+    loaded, fresh = netms.io.load_basis(VERSION_1, network), build(network, modes=2)
     assert_allclose(fill(loaded), fill(fresh), atol=1e-10)
     assert_allclose(np.concatenate(loaded.eigenvalues), np.concatenate(fresh.eigenvalues))
     changed = network.with_conductance(fixture_graph().conductance ** 2)
@@ -71,12 +71,12 @@ def test_another_network_is_refused_but_round_off_is_not():
         ("x", "coordinates"),
     ]:
         values = getattr(graph, name).copy()
-        netms.load_space(VERSION_1, graph.changed(**{name: values * (1 + 4e-16)}).network())
+        netms.io.load_basis(VERSION_1, graph.changed(**{name: values * (1 + 4e-16)}).network())
         values[9] *= 1.001
         with pytest.raises(netms.InputError, match=f"another network: the {said} differ"):
-            netms.load_space(VERSION_1, graph.changed(**{name: values}).network())
+            netms.io.load_basis(VERSION_1, graph.changed(**{name: values}).network())
     with pytest.raises(netms.InputError, match="of 42 nodes; this one has 9"):
-        netms.load_space(VERSION_1, lattice(3, 3).network())
+        netms.io.load_basis(VERSION_1, lattice(3, 3).network())
 
 
 @pytest.mark.mpi
@@ -97,9 +97,11 @@ def test_missing_cut_foreign_and_newer_files(shared_tmp_path):
     }
     for name, message in faults.items():
         with pytest.raises(netms.InputError, match=f"{name}.* {message}"):
-            netms.load_space(shared_tmp_path / name, network)
+            netms.io.load_basis(shared_tmp_path / name, network)
     with pytest.raises(netms.InputError, match="no folder"):
-        netms.save_space(shared_tmp_path / "gone" / "space", netms.load_space(VERSION_1, network))
+        netms.io.save_basis(
+            shared_tmp_path / "gone" / "space", netms.io.load_basis(VERSION_1, network)
+        )
 
 
 @given(place=st.floats(0, 1, exclude_max=True), bit=st.integers(0, 7))
@@ -109,11 +111,11 @@ def test_a_flipped_bit_is_refused_or_harmless(tmp_path_factory, place, bit):
     path = tmp_path_factory.mktemp("damaged") / "space"
     path.write_bytes(content)
     try:
-        loaded = netms.load_space(path, network)
+        loaded = netms.io.load_basis(path, network)
     except netms.InputError as error:
         assert "damaged" in str(error)
     else:
-        assert (fill(loaded) == fill(netms.load_space(VERSION_1, network))).all()
+        assert (fill(loaded) == fill(netms.io.load_basis(VERSION_1, network))).all()
 
 
 KILLED_WRITER = """
@@ -129,7 +131,7 @@ network = netms.Network(range(9), [(i, i + 1) for i in range(8)], 1.0, 1.0)
 space = netms.multiscale_space(netms.create_coarse_mesh(network, 3), network, modes=2)
 logging.getLogger("dolfinx_netms").addHandler(Killer())
 logging.getLogger("dolfinx_netms").setLevel(logging.DEBUG)
-netms.save_space(sys.argv[1], space)
+netms.io.save_basis(sys.argv[1], space)
 """
 
 

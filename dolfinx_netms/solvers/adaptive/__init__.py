@@ -1,0 +1,1 @@
+"""Error-controlled time steps of higher order, through PETSc TS."""

@@ -1,0 +1,52 @@
+"""The Python examples of the README and the manual run as they are printed."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from dolfinx_netms.norms import l2_error
+
+pytestmark = pytest.mark.mpi
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def run_page(shared_tmp_path, monkeypatch):
+    """Runs a page's snippets in order, and gives their variables."""
+    monkeypatch.chdir(shared_tmp_path)
+
+    def run(page):
+        names = {}
+        for snippet in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
+            exec(snippet, names)
+        return names
+
+    return run
+
+
+def test_readme(run_page):
+    names = run_page("README.md")
+    network, netms = names["network"], names["netms"]
+    fine = netms.TransientProblem(network, bcs=names["bcs"], dt=names["problem"].dt).solve(50)
+    assert l2_error(network, names["solution"], fine) < 1e-3
+
+
+def test_solving(run_page):
+    names = run_page("docs/solving.md")
+    assert names["steady"].gather() == pytest.approx([1, 1 / 3, 0, 1 / 3])
+    assert names["loose"].gather()[2] == pytest.approx(names["np"].sin(5.0))
+    assert names["runs"][0].records["inflow"].shape == (51,)
+
+
+def test_bases(run_page):
+    names = run_page("docs/bases.md")
+    assert names["by_budget"].num_functions == 150
+    assert names["stacked"].modes.max() == names["probed"].modes.max() == 8
+
+
+def test_accuracy(run_page):
+    names = run_page("docs/accuracy.md")
+    assert names["better"].estimate_error().relative < 1e-3 < names["estimate"].relative
+    assert names["exact"].iterations <= 30
