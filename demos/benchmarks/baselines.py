@@ -8,7 +8,13 @@ from dolfinx_netms.base.ksp import cholesky_options
 from dolfinx_netms.base.petsc import create_matrix, scoped_options
 from dolfinx_netms.network.laplacian import laplacian_rows, outflow
 
-RECYCLED_CG = {"ksp_type": "cg", "ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,50"}
+# With the plain residual norm, a step whose guess is good enough needs no multigrid cycle at all.
+RECYCLED_CG = {
+    "ksp_type": "cg",
+    "ksp_norm_type": "unpreconditioned",
+    "ksp_guess_type": "fischer",
+    "ksp_guess_fischer_model": "1,50",
+}
 
 
 def _petsc(options):

@@ -4,7 +4,7 @@ It takes a JSON object as its argument and prints one.
 """
 
 import json
-import resource
+import re
 import sys
 from pathlib import Path
 
@@ -24,7 +24,9 @@ def wavy(x):
 
 
 def peak_gb():
-    return max(COMM.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)) * 1024 / 1e9
+    """The most that any rank has held. getrusage would count the parent process too."""
+    kilobytes = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+    return max(COMM.allgather(int(kilobytes))) * 1024 / 1e9
 
 
 def problem_on(space, t_end, value=1.0):

@@ -24,7 +24,7 @@ from dolfinx_netms.network.generators.arrival import mean_arrival_time
 from harness import hardware, publish, say, surroundings, table
 
 ACCURACY = 5e-3
-TOLERANCES = (1e-2, 3e-3, 1e-3, 5e-4, 2e-4, 1e-4, 3e-5, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
+TOLERANCES = [float(f"{digit}e-{power}") for power in range(2, 14) for digit in (7, 5, 3, 2, 1)]
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 #: A solver is stopped at this multiple of the best time so far, plus the time to start and read.
 PATIENCE, START_SECONDS = 1.5, 6.0
@@ -63,7 +63,7 @@ class Bench:
         say(kind, options, f"on {ranks}:", {name: float(f"{v:.3g}") for name, v in values.items()})
         return values
 
-    def loosest(self, solver, limit, start):
+    def loosest(self, solver, limit, start, accuracy):
         """An iterative solver at the loosest tolerance that reaches the accuracy."""
         passed, index, tried = None, TOLERANCES.index(start), set()
         while 0 <= index < len(TOLERANCES) and index not in tried:
@@ -71,13 +71,14 @@ class Bench:
             rtol = TOLERANCES[index]
             if (values := self.measure("baseline", limit=limit, solver=solver, rtol=rtol)) is None:
                 break
-            if values["error"] > ACCURACY:
-                index += 1
+            if values["error"] > accuracy:
+                # The error is about proportional to the tolerance, and five steps are a decade.
+                index += 1 if passed else max(1, int(5 * np.log10(values["error"] / accuracy)))
             else:
                 passed, index = values | {"rtol": rtol}, index - 1
         return passed
 
-    def baselines(self, solvers):
+    def baselines(self, solvers, accuracy=ACCURACY):
         """Each solver's figures, or the time limit that it passed."""
         found, best = {}, None
         for solver, start in solvers.items():
@@ -85,7 +86,7 @@ class Bench:
             if solver in DIRECT:
                 values = self.measure("baseline", limit=limit, solver=solver)
             else:
-                values = self.loosest(solver, limit, start)
+                values = self.loosest(solver, limit, start, accuracy)
             found[solver] = values or limit
             if values:
                 best = min(best or np.inf, whole(values))
@@ -139,76 +140,90 @@ def solver_table(results):
 
 
 def million(args):
-    probe = {"basis": "probe", "grid": 4, "modes": 6}
-    solvers = {"CG + GAMG": 1e-3, "CG + ICC": 2e-4, "CG + PyAMG": 1e-3, "MUMPS": 0, "Pardiso": 0}
+    probe = {"basis": "probe", "grid": [4, 4, 5], "modes": 6}
+    spectral = {"basis": "spectral", "grid": max(2, round(16 * args.scale)), "modes": 8}
+    solvers = {"CG + GAMG": 1e-4, "CG + ICC": 5e-5, "CG + PyAMG": 1e-4, "MUMPS": 0, "Pardiso": 0}
     with case_bench("2b", 3.7 * args.scale) as large:
         found = large.baselines(solvers)
         one = large.measure("multiscale", unseen=True, **probe)
         two = large.measure("multiscale", ranks=2, **probe)
-        spectral_grid = max(2, round(16 * args.scale))
-        spectral = large.measure("multiscale", basis="spectral", grid=spectral_grid, modes=8)
+        rich = large.measure("multiscale", unseen=True, **probe | {"modes": 16})
+        local = large.measure("multiscale", **spectral)
+        local_two = large.measure("multiscale", ranks=2, **spectral)
         default = large.measure("fine")
-        limit = PATIENCE * whole(default) + START_SECONDS
-        tight = {
-            f"{solver}, as tight": large.measure("baseline", limit=limit, solver=solver, rtol=rtol)
-            or limit
-            for solver, rtol in (("CG + GAMG", 1e-10), ("CG + ICC", 1e-11))
-        }
-    # Half the grid on half the side keeps the nodes per patch, with an eighth of the nodes.
-    with case_bench("2b", 1.85 * args.scale, reference=False) as small:
-        eighth = small.measure("multiscale", **probe | {"grid": 2})
-        changed = small.measure("update", grid=10, modes=8)
+        tight = large.baselines({"CG + GAMG": 1e-11, "MUMPS": 0}, accuracy=default["error"])
+    # A tenth of the nodes in a tenth of the cells.
+    with case_bench("2b", 1.72 * args.scale, reference=False) as tenth:
+        small_probe = tenth.measure("multiscale", **probe | {"grid": 2})
+        grid = [max(1, round(cells * args.scale)) for cells in (7, 7, 8)]
+        small_local = tenth.measure("multiscale", **spectral | {"grid": grid})
+        changed = tenth.measure("update", grid=10, modes=8)
 
     ours = {
-        f"probe, {probe['modes']} modes, grid {probe['grid']}³": one,
-        "the same on two ranks": two,
-        f"spectral, 8 modes, grid {spectral_grid}³": spectral,
+        "Probe, 6 modes, grid 4×4×5": one,
+        "… on two ranks": two,
+        "Probe, 16 modes, grid 4×4×5": rich,
+        f"Spectral, 8 modes, grid {spectral['grid']}³": local,
+        "… on two ranks ": local_two,
         "`--method fine`": default,
     }
-    lines = [f"Case 2b with {large.nodes:,} nodes, on {hardware()}.", ""]
-    lines += solver_table(found | ours | tight)
-    multigrid = {name: values for name, values in found.items() if "ICC" not in name}
-    (name, listed), (best_name, best) = fastest(multigrid), fastest(found)
+    as_tight = {f"As accurate as that: {name}": values for name, values in tight.items()}
+    name, best = fastest(found)
 
-    def against(ratio):
-        return [f"{ratio(values):.3g}" for values in (listed, best)]
+    def both(ratio):
+        """For the probe space, and for the spectral one."""
+        return f"{ratio(one, two, small_probe):.3g}", f"{ratio(local, local_two, small_local):.3g}"
 
-    growth = large.nodes / small.nodes / 10
-    used = [values["gb"] - values["empty_gb"] for values in (one, eighth)]
+    def used(values):
+        return values["gb"] - values["empty_gb"]
+
     ratios = [
+        ["Offline, over the baseline", *both(lambda a, b, c: a["setup"] / whole(best))],
+        ["Offline and first run, over the baseline", *both(lambda a, b, c: whole(a) / whole(best))],
         [
-            "A further run: times faster than a whole fine run",
-            *against(lambda v: whole(v) / one["run"]),
+            "A further run: times faster than the baseline",
+            *both(lambda a, b, c: whole(best) / a["run"]),
         ],
-        ["… than a fine run that keeps its set-up", *against(lambda v: v["run"] / one["run"])],
-        ["Offline and first run, over a fine run", *against(lambda v: whole(one) / whole(v))],
-        ["Spectral offline, over a fine run", *against(lambda v: spectral["setup"] / whole(v))],
-        ["Runs to break even", break_even(one, multigrid), break_even(one, found)],
+        ["… than the baseline with its set-up kept", *both(lambda a, b, c: best["run"] / a["run"])],
+        ["Runs to break even", break_even(one, found), break_even(local, found)],
+        ["Offline on two ranks: times faster", *both(lambda a, b, c: a["setup"] / b["setup"])],
+        ["Peak memory of each of two ranks, over one's", *both(lambda a, b, c: b["gb"] / a["gb"])],
+        [
+            f"Offline time, over that for {tenth.nodes:,} nodes",
+            *both(lambda a, b, c: a["setup"] / c["setup"]),
+        ],
+        ["Memory beyond the imports, likewise", *both(lambda a, b, c: used(a) / used(c))],
     ]
     others = [
-        ["Offline on two ranks: times faster than on one", f"{one['setup'] / two['setup']:.2f}"],
-        ["Peak memory of each of two ranks, over one's", f"{two['gb'] / one['gb']:.2f}"],
-        ["Offline time for ten times the nodes", f"{one['setup'] / eighth['setup'] / growth:.1f}"],
-        ["Memory for ten times the nodes", f"{used[0] / used[1] / growth:.1f}"],
         [
-            "`--method fine` over the best solver as tight",
+            "`--method fine`, over the best solver as accurate",
             f"{whole(default) / whole(fastest(tight)[1]):.2f}",
         ],
-        ["Estimated error for an inlet pattern that no probe has, %", f"{100 * one['unseen']:.2g}"],
-        ["That estimate, s", f"{one['estimate_seconds']:.1f}"],
-        ["A run that records a rate alone, in a block of 20, s", f"{one['block']:.3f}"],
         [
-            f"Update of one cell in 10³ ({small.nodes:,} nodes), over a rebuild",
+            "Estimated error for a wavy inlet value: 6 and 16 probe modes, %",
+            f"{100 * one['unseen']:.2g}, {100 * rich['unseen']:.2g}",
+        ],
+        ["One such estimate, s", f"{one['estimate_seconds']:.1f}"],
+        ["A run that records only a rate, in a block of 20, s", f"{one['block']:.3f}"],
+        ["Spectral offline time spent on the space, s", f"{local['space']:.1f}"],
+        [
+            f"Updating one cell of a 10³ grid on {tenth.nodes:,} nodes, over a rebuild",
             f"{changed['update'] / changed['rebuild']:.3f}",
         ],
         [
-            "Coarse operators after that update, over a rebuild",
+            "New coarse matrices and factors after that, over the same rebuild",
             f"{changed['operators'] / changed['rebuild']:.2f}",
         ],
-        ["The spectral offline time that is local problems, s", f"{spectral['space']:.1f}"],
     ]
-    lines += table(["Ratio", f"Against {name}", f"Against {best_name}"], ratios)
-    return lines + table(["Measure", "Value"], others)
+    return [
+        f"Case 2b with {large.nodes:,} nodes, on {hardware()}.",
+        "",
+        *solver_table(found | ours | as_tight),
+        f"The baseline is {name}, with {whole(best):.3g} s for its set-up and one run.",
+        "",
+        *table(["Ratio", "Probe, 6 modes", "Spectral, 8 modes"], ratios),
+        *table(["Measure", "Value"], others),
+    ]
 
 
 def small(args):
@@ -253,7 +268,7 @@ def contest_table(rows):
 
 
 def plane(args):
-    solvers = {"PETSc Cholesky": 0, "Pardiso": 0, "MUMPS": 0, "CG + GAMG": 1e-3}
+    solvers = {"PETSc Cholesky": 0, "Pardiso": 0, "MUMPS": 0, "CG + GAMG": 1e-4}
     return contest_table(
         [contest("2a", case_bench("2a", 4.9 * args.scale), solvers, grid=8, modes=6)]
     )
@@ -262,12 +277,12 @@ def plane(args):
 def spe10(args):
     network = netms.gallery.spe10(args.spe10)
     case = bench(network, mean_arrival_time(network, "top") / 3)
-    solvers = {"CG + GAMG": 1e-3, "CG + ICC": 1e-4, "Pardiso": 0}
+    solvers = {"CG + GAMG": 1e-4, "CG + ICC": 1e-5, "Pardiso": 0}
     return contest_table([contest("SPE10", case, solvers, grid=[3, 6, 3], modes=8)])
 
 
 def paper(args):
-    solvers = {"MUMPS": 0, "PETSc Cholesky": 0, "CG + GAMG": 1e-3, "CG + ICC": 2e-4}
+    solvers = {"MUMPS": 0, "PETSc Cholesky": 0, "CG + GAMG": 1e-4, "CG + ICC": 5e-5}
     cases = {name: case_bench(name, args.scale, args.spe10) for name in ("1a", "2b", "3c")}
     return contest_table([contest(n, c, solvers, grid=4, modes=6) for n, c in cases.items()])
 

@@ -122,16 +122,16 @@ class LinearSolver:
         matrix.scale(self._scale)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._matrix, self._fallback = matrix, fallback
+        self._recycled: RecycledGuess | None
 
         overrides = without_dashes(overrides or {})
         self._set_up(defaults, overrides, preconditioner)
         own_guess = {"ksp_guess_type", "ksp_initial_guess_nonzero"} & overrides.keys()
         if recycle and not self.is_direct and not own_guess:
-            self._recycled = RecycledGuess(matrix)
-            self.ksp.setInitialGuessNonzero(True)
+            self._recycled, self._guess = RecycledGuess(matrix), matrix.createVecRight()
 
     def _set_up(self, defaults: Options, overrides: Options, preconditioner: object | None) -> None:
-        self._recycled: RecycledGuess | None = None
+        self._recycled = None
         self.ksp = PETSc.KSP().create(self._matrix.comm)
         self.ksp.setOperators(self._matrix)
         if preconditioner is not None:
@@ -140,6 +140,11 @@ class LinearSolver:
         with configuring(self.ksp, defaults, overrides):
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
+
+    def destroy(self) -> None:
+        """Free the factors now; in parallel PETSc would keep them for a while. Collective."""
+        self.ksp.destroy()
+        self._matrix.destroy()
 
     @property
     def is_direct(self) -> bool:
@@ -152,15 +157,43 @@ class LinearSolver:
             return np.stack([self.solve(column) for column in rhs.T], axis=1)
         np.multiply(rhs, self._scale, out=self._rhs.array_w)
         if self._recycled:
-            self._solution.array_w[:] = guess = self._recycled.guess(self._rhs.array_r)
-        self.ksp.solve(self._rhs, self._solution)
+            self._solve_from_guess(self._recycled)
+        else:
+            self.ksp.solve(self._rhs, self._solution)
         if self.ksp.getConvergedReason() < 0 and self._fallback:
             self.ksp.destroy()
             self._set_up(self._fallback, {}, None)
             self._fallback = None
             return self.solve(rhs)
         require_converged(self.ksp)
-        if self._recycled and self.ksp.getIterationNumber():
-            self._recycled.learn(self._solution.array_r - guess)
         self.iterations += self.ksp.getIterationNumber()
         return np.array(self._solution.array_r)
+
+    def _solve_from_guess(self, recycled: RecycledGuess) -> None:
+        """Solve for what the guess lacks, to the tolerance of the whole solution."""
+        ksp, rhs, change, guess = self.ksp, self._rhs, self._solution, self._guess
+        guess.array_w[:] = recycled.guess(rhs.array_r)
+        atol = ksp.atol
+        ksp.setTolerances(atol=max(atol, ksp.rtol * self._size_of_load()))
+        self._matrix.mult(guess, change)
+        rhs.axpy(-1.0, change)
+        ksp.solve(rhs, change)
+        ksp.setTolerances(atol=atol)
+        if ksp.getIterationNumber() and ksp.getConvergedReason() > 0:
+            recycled.learn(change.array_r)
+        change.axpy(1.0, guess)
+
+    def _size_of_load(self) -> float:
+        """The right-hand side in the norm of the convergence test."""
+        norm, pc = self.ksp.getNormType(), self.ksp.pc
+        if norm == PETSc.KSP.NormType.UNPRECONDITIONED:
+            return float(self._rhs.norm())
+        natural = norm == PETSc.KSP.NormType.NATURAL
+        # Multigrid all but inverts the matrix, so the guess stands in for a costly cycle.
+        if pc.getType() in ("gamg", "python"):
+            preconditioned = self._guess
+        else:
+            pc.apply(self._rhs, preconditioned := self._solution)
+        return float(
+            abs(preconditioned.dot(self._rhs)) ** 0.5 if natural else preconditioned.norm()
+        )

@@ -96,7 +96,8 @@ def _lines(values: dict[str, Any]) -> list[str]:
         ("box", " x ".join(f"[{low:.6g}, {high:.6g}]" for low, high in sides)),
         (
             "clusters",
-            f"{values['clusters']:,} connected components; nodes in the largest: {values['largest_cluster']:,}, "
+            f"{values['clusters']:,} connected components; "
+            f"nodes in the largest: {values['largest_cluster']:,}, "
             f"isolated: {values['isolated_nodes']:,}",
         ),
         ("labels", ", ".join(f"{name} ({count:,})" for name, count in values["labels"].items())),

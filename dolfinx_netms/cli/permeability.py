@@ -27,7 +27,7 @@ def run(args: argparse.Namespace) -> Report:
         length=args.length,
         area=args.area,
     )
-    inlet, outlet = result.inlet, result.outlet
+    inlet, outlet = str(result.inlet), str(result.outlet)
     values = {
         "permeability_mD": result.millidarcy,
         "permeability_m2": result.value,

@@ -65,10 +65,13 @@ class CoarseMatrix:
 
     def scaled(self, factors: Floats) -> "CoarseMatrix":
         """The matrix with rows and columns multiplied by the factors."""
-        rows = self.rows.copy()
-        rows.data *= factors[rows.indices]
-        rows.data *= np.repeat(factors[self.own], np.diff(rows.indptr))
-        return CoarseMatrix(self.comm, rows)
+        rows = self.rows
+        rows.sum_duplicates()
+        entries = factors[rows.indices] * rows.data
+        entries *= np.repeat(factors[self.own], np.diff(rows.indptr))
+        return CoarseMatrix(
+            self.comm, sparse.csr_array((entries, rows.indices, rows.indptr), rows.shape)
+        )
 
     def shifted(self, shift: Floats | float) -> sparse.csr_array:
         """This rank's rows with something added to the diagonal."""
@@ -124,7 +127,8 @@ class _BandedFactor:
 class _PetscFactor:
     def __init__(self, matrix: CoarseMatrix, shift: float, options: Options | None) -> None:
         self._join, self._own = matrix.join, matrix.own
-        operator = create_matrix(matrix.comm, matrix.shifted(shift))
+        operator = create_matrix(matrix.comm, matrix.rows)
+        operator.shift(shift)
         self._solver = LinearSolver(operator, _petsc_defaults(options or {}), options)
         if matrix.comm.allreduce(bool(self._solver.ksp.pc.getFailedReason()), MPI.LOR):
             raise ConvergenceError("PETSc could not factorise the coarse matrix")
@@ -140,15 +144,21 @@ def _petsc_defaults(options: Options) -> Options:
 
 
 class CoarseSolver:
-    """Solves with a coarse matrix, by LAPACK if it is small and by PETSc in parallel if not.
+    """Solves with stiffness + rate × mass, by LAPACK if that is small and by PETSc if not.
 
     Collective. Functions of different patches can be dependent to round-off. The least shift that
     makes the matrix definite then damps only combinations that Rᵀ maps to nothing.
     """
 
-    def __init__(self, matrix: CoarseMatrix, petsc_options: Options | None = None) -> None:
-        self._scale = 1 / np.sqrt(matrix.diagonal())
-        unit = matrix.scaled(self._scale)
+    def __init__(
+        self,
+        stiffness: CoarseMatrix,
+        mass: CoarseMatrix,
+        rate: float,
+        petsc_options: Options | None,
+    ) -> None:
+        self._scale = 1 / np.sqrt(stiffness.diagonal() + rate * mass.diagonal())
+        unit = stiffness.plus(rate, mass).scaled(self._scale)
         banded = not petsc_options and unit.size * (unit.bandwidth() + 1) <= _BAND_ENTRIES
         for shift in (0.0, *SHIFTS) if banded else SHIFTS:
             try:

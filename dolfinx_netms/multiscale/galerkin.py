@@ -164,4 +164,4 @@ def galerkin_products(
 
     stiffness, *masses = inner.matrices(list(within))
     (one_way,) = crossing.matrices([across])
-    return stiffness + one_way + one_way.T, masses
+    return stiffness + (one_way + one_way.T.tocsr()), masses

@@ -74,7 +74,7 @@ class ProbeBasis:
         random = min(modes + 1, _MAX_RANDOM_PROBES)
         count = _MOMENTS * len(sets) + random
         require_memory(network.comm, 24.0 * count * len(free), f"{count} probes", "use fewer modes")
-        solver = fine_solver(network, diagonal, free, many_solves=True, rtol=_RTOL)
+        solver = fine_solver(network, diagonal, free, many_solves=True, recycle=False, rtol=_RTOL)
         probes = np.empty((count, len(free)))
         responses = _responses(
             network, lambda z: solver.solve(z * free), sets, density, random, self.seed
@@ -82,6 +82,7 @@ class ProbeBasis:
         for number, (weight, response) in enumerate(responses):
             probes[number] = response * (weight / (global_norm(network.comm, response) or 1.0))
             report_progress("probes", number + 1, count)
+        solver.destroy()
         return probes.T, np.where(free, network.degree + diagonal, 0.0)
 
     def _sets(self, network: Network) -> list[Mask]:

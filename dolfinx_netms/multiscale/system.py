@@ -77,7 +77,7 @@ class CoarseSystem:
         if last is None or last[1] != petsc_options or not is_same_shift(last[0], shift):
             self._last_solver = last = None
             with Timer("netms: coarse factorisation"):
-                solver = CoarseSolver(self.stiffness.plus(shift, self.mass), petsc_options)
+                solver = CoarseSolver(self.stiffness, self.mass, shift, petsc_options)
             self._last_solver = last = (shift, petsc_options, solver)
         return last[2]
 

@@ -234,7 +234,8 @@ class Network:
         def changed() -> NetworkData:
             assert data is not None
             given: dict[str, Any] = {"conductance": data.conductance, "capacity": data.capacity}
-            checked = network_data(data.x, data.edges, **given | {name: values})
+            given[name] = values
+            checked = network_data(data.x, data.edges, **given)
             return replace(data, **{name: getattr(checked, name)}, **others)
 
         return self.from_root(changed, self.comm)

@@ -95,6 +95,7 @@ def fine_solver(
     *,
     kept: Mask | None = None,
     many_solves: bool = False,
+    recycle: bool = True,
     iterative: bool = False,
     rtol: float = 1e-10,
     petsc_options: Options | None = None,
@@ -108,6 +109,7 @@ def fine_solver(
         free: The unknown nodes; others get a diagonal row.
         kept: The nodes that vectors have entries for. By default all.
         many_solves: Whether the set-up will be used again and again.
+        recycle: Whether those solves are alike, so that earlier ones give good guesses.
         iterative: Start with multigrid whatever the size.
         rtol: The tolerance, if the solver is iterative.
         petsc_options: The user's options.
@@ -125,6 +127,6 @@ def fine_solver(
         defaults | {"ksp_rtol": rtol},
         overrides,
         preconditioner=preconditioner,
-        recycle=many_solves,
+        recycle=many_solves and recycle,
         fallback=fallback,
     )

@@ -19,6 +19,8 @@ _MAX_ROUNDS = 30
 #: Rounds in a row that may fail to lower the estimate by a tenth.
 _PATIENCE = 3
 _MODES_PER_ROUND = 2
+#: After each this many rounds, a round adds one mode more.
+_SLOW_ROUNDS = 8
 _SNAPSHOTS = 12
 
 
@@ -50,9 +52,12 @@ def enrich(
             raise ConvergenceError(
                 f"the tolerance {tol:g} was not met: the estimated error reached "
                 f"{min(history):.2e} after {len(history) - 1} rounds of enrichment, with "
-                f"{space.num_functions:,} functions. Ask for less, or solve the fine model"
+                f"{space.num_functions:,} functions, and must be below {target:.2g} to be sure. "
+                "Ask for less, or solve the fine model"
             )
-        modes = _MODES_PER_ROUND * _marked(estimate.by_patch, target)
+        modes = (_MODES_PER_ROUND + len(history) // _SLOW_ROUNDS) * _marked(
+            estimate.by_patch, target
+        )
         network = space.network
         weight = network.degree + run.model.reaction + network.capacity / run.grid.dt
         grown = space.with_fields(np.column_stack(snapshots), modes, weight=weight * run.model.free)

@@ -58,6 +58,15 @@ def test_estimate_is_close_to_the_true_error(space, scenario):
     assert_allclose(np.linalg.norm(estimate.by_patch), estimate.relative)
 
 
+def test_estimate_holds_where_multigrid_is_blind():
+    graph = lattice(14, 14, 14)
+    strong = np.random.default_rng(0).random(len(graph.edges)) < 0.2
+    network = graph.changed(conductance=np.where(strong, 1e8, 1.0)).network()
+    space = netms.multiscale_space(netms.create_coarse_mesh(network, 2), network)
+    solution = solve(space, "steady")
+    assert_allclose(solution.estimate_error().by_time, true_errors(solution, "steady"), rtol=0.1)
+
+
 def test_indicator_points_at_what_the_space_misses(space):
     spike = np.zeros(900)
     spike[space.network.nodes(lambda x: np.hypot(x[0] - 2 / 3, x[1] - 1 / 3) < 0.04)] = 1.0
