@@ -9,6 +9,7 @@ from typing import Protocol
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 from scipy import linalg, sparse
 
 from dolfinx_netms.base.arrays import Floats, Indices, scale_rows
@@ -125,16 +126,18 @@ class _BandedFactor:
 
 
 class _PetscFactor:
-    def __init__(self, matrix: CoarseMatrix, shift: float, options: Options | None) -> None:
-        self._join, self._own = matrix.join, matrix.own
-        operator = create_matrix(matrix.comm, matrix.rows)
+    def __init__(
+        self, operator: PETSc.Mat, layout: CoarseMatrix, shift: float, options: Options | None
+    ) -> None:
+        self._layout = layout
         operator.shift(shift)
         self._solver = LinearSolver(operator, _petsc_defaults(options or {}), options)
-        if matrix.comm.allreduce(bool(self._solver.ksp.pc.getFailedReason()), MPI.LOR):
+        if layout.comm.allreduce(bool(self._solver.ksp.pc.getFailedReason()), MPI.LOR):
+            self._solver.destroy()
             raise ConvergenceError("PETSc could not factorise the coarse matrix")
 
     def solve(self, block: Floats) -> Floats:
-        return self._join(self._solver.solve(block[self._own]))
+        return self._layout.join(self._solver.solve(block[self._layout.own]))
 
 
 def _petsc_defaults(options: Options) -> Options:
@@ -158,15 +161,21 @@ class CoarseSolver:
         petsc_options: Options | None,
     ) -> None:
         self._scale = 1 / np.sqrt(stiffness.diagonal() + rate * mass.diagonal())
-        unit = stiffness.plus(rate, mass).scaled(self._scale)
-        banded = not petsc_options and unit.size * (unit.bandwidth() + 1) <= _BAND_ENTRIES
+        band = stiffness.size * (max(stiffness.bandwidth(), mass.bandwidth()) + 1)
+        banded = not petsc_options and band <= _BAND_ENTRIES
+
+        def factorise(shift: float) -> _Factor:
+            unit = stiffness.plus(rate, mass).scaled(self._scale)
+            if banded:
+                return _BandedFactor(unit, shift)
+            operator = create_matrix(unit.comm, unit.rows)
+            # The factorisation is the peak of memory, so no copy should outlive this.
+            del unit
+            return _PetscFactor(operator, stiffness, shift, petsc_options)
+
         for shift in (0.0, *SHIFTS) if banded else SHIFTS:
             try:
-                self._factor: _Factor = (
-                    _BandedFactor(unit, shift)
-                    if banded
-                    else _PetscFactor(unit, shift, petsc_options)
-                )
+                self._factor = factorise(shift)
                 return
             except ConvergenceError:
                 if shift == SHIFTS[-1]:
