@@ -106,7 +106,7 @@ def _contrast(network: Network) -> float:
     the residual only this many times smaller.
     """
     logs = np.log(network.conductance[network.conductance > 0])
-    count, total, squares = global_sum(network.comm, [len(logs), logs.sum(), logs @ logs])
+    count, total, squares = global_sum(network.comm, [np.sum(logs**power) for power in (0, 1, 2)])
     mean = total / max(count, 1)
     deviation = np.sqrt(max(squares / max(count, 1) - mean**2, 0.0))
     return float(np.exp(max(global_max(network.comm, np.maximum(logs - mean, 0)), 2 * deviation)))
