@@ -25,6 +25,8 @@ _FACTOR_BYTES = 80
 #: Multigrid stalls where neighbouring conductances differ by many orders of magnitude. After this
 #: many iterations a factorisation takes over, if there is room for one.
 _PATIENCE = 300
+#: Each rank factorises a system this small for itself: MUMPS would spend its time on messages.
+_REDUNDANT_ROWS = 5000
 
 CG: Options = {
     "ksp_type": "cg",
@@ -122,8 +124,15 @@ def fine_solver(
         ours = defaults["ksp_type"] == "cg" and overrides.keys() <= {"ksp_rtol"}
         if ours and not global_any(network.comm, shape.factor_bytes > machine_memory() / 2):
             defaults["ksp_max_it"], fallback = _PATIENCE, shape.direct_options()
+    matrix = laplacian_matrix(network, diagonal, free=free, kept=kept)
+    tiny = network.comm.size > 1 and matrix.size[0] <= _REDUNDANT_ROWS
+    if tiny and defaults["ksp_type"] == "preonly" and not overrides:
+        serial = {
+            f"redundant_{name}": value for name, value in cholesky_options(mumps=False).items()
+        }
+        defaults = {"ksp_type": "preonly", "pc_type": "redundant", **serial}
     return LinearSolver(
-        laplacian_matrix(network, diagonal, free=free, kept=kept),
+        matrix,
         defaults | {"ksp_rtol": rtol},
         overrides,
         preconditioner=preconditioner,

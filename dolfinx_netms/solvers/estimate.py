@@ -73,7 +73,17 @@ class ErrorEquation:
             iterative=True,
         )
 
-    def _solve(self, residual: Floats) -> Floats:
+    def _solve(self, residual: Floats, *, last: bool) -> Floats:
+        error = self._solve_until_sure(residual)
+        if last:
+            # Rates are read from the last error, and its gradients need a digit more.
+            rtol = self._solver.ksp.rtol
+            self._solver.ksp.setTolerances(rtol=max(rtol / 20, _TIGHTEST))
+            error = self._solver.solve(residual)
+            self._solver.ksp.setTolerances(rtol=rtol)
+        return error * self._free
+
+    def _solve_until_sure(self, residual: Floats) -> Floats:
         """Slow convergence shows that the residual understates the error, so go on further."""
         solver, before = self._solver, self._solver.iterations
         while True:
@@ -92,7 +102,8 @@ class ErrorEquation:
             u, error = np.nan_to_num(run.reconstruct(step)[:, 0]), np.zeros(len(previous))
             if step.index:
                 supply = run.loadings[0].source(step.time) - storage * (u - previous)
-                error = self._solve(model.residual(u, supply) * self._free) * self._free
+                residual = model.residual(u, supply) * self._free
+                error = self._solve(residual, last=step.index == run.grid.steps)
                 model.floating.level(error, no_level)
             yield step.index, u, error
             previous = u + error

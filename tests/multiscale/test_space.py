@@ -152,7 +152,8 @@ def test_probes_follow_their_seed(space):
         basis = netms.ProbeBasis(dirichlet=["left"], time_scale=50.0, seed=seed)
         return fill(build(space.network, modes=5, basis=basis))
 
-    assert_array_equal(solve(1), solve(1))
+    # Parallel MUMPS adds in the order that messages arrive, so the last bits may differ.
+    assert_allclose(solve(1), solve(1), rtol=0, atol=1e-13)
     assert np.abs(solve(1) - solve(2)).max() > 1e-6
 
 
