@@ -22,7 +22,9 @@ def cholesky_options(*, mumps: bool) -> dict[str, Any]:
     """A direct solve. PETSc's own factors are serial, and win where separators are small."""
     options = {"ksp_type": "preonly", "pc_type": "cholesky"}
     if mumps:
-        return options | {"pc_factor_mat_solver_type": "mumps"}
+        # In parallel MUMPS shares work out as it goes, and overruns its default workspace now and
+        # then. Spare pages that are never touched cost nothing.
+        return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
     ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
     # The default pivot threshold would take a weakly attached cluster for a singular matrix.
     return options | {"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 1e-300}

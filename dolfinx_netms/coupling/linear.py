@@ -7,7 +7,13 @@ from petsc4py import PETSc
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import ConvergenceError, InputError
-from dolfinx_netms.base.ksp import asks_for_direct, configuring, require_converged, without_dashes
+from dolfinx_netms.base.ksp import (
+    asks_for_direct,
+    cholesky_options,
+    configuring,
+    require_converged,
+    without_dashes,
+)
 from dolfinx_netms.base.parallel import global_max
 from dolfinx_netms.base.petsc import Options, create_vector
 from dolfinx_netms.coupling.algebra import combined, diagonal_of, scaled, transposed
@@ -156,7 +162,7 @@ def _defaults(blocks: Blocks, dim: int, overrides: Options, *, symmetric: bool) 
         direct &= not any("fieldsplit" in name for name in overrides)
     if overrides.get("pc_type") == "cholesky" and not symmetric:
         raise InputError("the form a is not symmetric, so pc_type must be lu, not cholesky")
-    factor = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+    factor = cholesky_options(mumps=True)
     if direct:
         return factor | {"pc_type": "cholesky" if symmetric else "lu"}
 
