@@ -251,7 +251,11 @@ def contest(name, case, solvers, **probe):
     solver, best = fastest(found)
     again = fastest(found, lambda values: values["run"])[1]["run"]
     times = (whole(best), again, ours["setup"], ours["run"])
-    sizes = (f"{ready.nodes:,}", f"{probe['grid']}; {probe['modes']}", solver)
+    sizes = (
+        f"{ready.nodes:,}",
+        f"{'×'.join(map(str, np.ravel(probe['grid'])))}; {probe['modes']}",
+        solver,
+    )
     return [
         name,
         *sizes,

@@ -118,7 +118,11 @@ def _space(network: Network, args: argparse.Namespace, outcome: Outcome) -> Mult
             )
         outcome.mesh = create_coarse_mesh(network, grid)
         modes = args.modes or DEFAULT_MODES
-        space = multiscale_space(outcome.mesh, network, modes=modes, basis=basis)
+        if basis and args.spectral_modes:
+            space = multiscale_space(outcome.mesh, network, modes=args.spectral_modes)
+            space = space.extend(basis, modes)
+        else:
+            space = multiscale_space(outcome.mesh, network, modes=modes, basis=basis)
     if args.threshold or args.budget:
         return space.truncate(threshold=args.threshold, budget=args.budget)
     return space

@@ -76,6 +76,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--grid", type=_grid, metavar="N[,N[,N]]", help="coarse cells per axis (by network size)")
     add("--modes", type=_count, metavar="M", help=f"modes per patch ({DEFAULT_MODES})")
     add("--basis", choices=["spectral", "probe"], help="the kind of modes (spectral)")
+    add("--spectral-modes", type=_count, metavar="K", help="put the probes on top of K of these")
     add("--seed", type=_seed, metavar="N", help="the seed of the probes (0)")
     add("--threshold", type=_positive, metavar="E", help="keep modes with eigenvalues below this")
     add("--budget", type=_count, metavar="N", help="keep the lowest modes, N functions in all")
@@ -111,6 +112,8 @@ def check_arguments(args: argparse.Namespace) -> None:
         raise InputError("--steps needs --t-end; without both, the problem is steady")
     if args.threshold and args.budget:
         raise InputError("give --threshold or --budget, not both")
+    if args.spectral_modes and (args.basis != "probe" or args.load_basis):
+        raise InputError("--spectral-modes goes under a new --basis probe; otherwise use --modes")
     has_space = args.method in ("multiscale", "iterative")
     if not has_space and (args.save_basis or args.load_basis):
         raise InputError(f"--method {args.method} has no basis to save or load")

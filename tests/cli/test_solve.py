@@ -80,6 +80,13 @@ def test_large_estimate_warns_and_can_be_turned_off(solve):
     assert "error_estimate" not in values and "estimate" not in values["seconds"]
 
 
+def test_probes_on_top_of_spectral_modes(solve):
+    options = f"{STEADY} --basis probe --modes 4 --compare --json"
+    alone, stacked = report(solve(options)), report(solve(f"{options} --spectral-modes 3"))
+    assert (alone["coarse_dofs"], stacked["coarse_dofs"]) == (9 * 4, 9 * 7)
+    assert stacked["errors"]["l2"] < 0.01
+
+
 def test_saved_basis_keeps_its_enrichment(solve):
     first = report(solve(f"{STEADY} --modes 2 --tol 1e-3 --save-basis basis.npz --json"))
     again = report(solve(f"{STEADY} --load-basis basis.npz --compare --json"))
