@@ -44,6 +44,7 @@ class Outcome:
     mesh: Mesh | None = None
     values: dict[str, Any] = field(default_factory=lambda: {"coarse_dofs": 0})
     seconds: dict[str, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:
@@ -206,8 +207,7 @@ def upscaled(network: Network, args: argparse.Namespace) -> Outcome:
     fixed = Boundary(model.network, problem.bcs).fixed
     outcome.values["coarse_dofs"] = network.comm.allreduce(int((~fixed).sum()))
     if not args.compare:
-        message = "upscaling has no error estimate, and can be far off; check it with --compare"
-        warnings.warn(message, NetworkWarning, stacklevel=2)
+        outcome.notes = ("upscaling has no error estimate and can be far off; try --compare",)
     return outcome
 
 

@@ -56,7 +56,7 @@ def run(args: argparse.Namespace) -> Report:
         fields["fine"], values["errors"] = _compare(network, args, outcome)
     if args.plot:
         plot.save(plot.solutions(network, fields, mesh=outcome.mesh), args.plot)
-    values |= {"seconds": outcome.seconds, "notes": network.notes}
+    values |= {"seconds": outcome.seconds, "notes": network.notes + outcome.notes}
     return Report(values, _lines(values, network))
 
 
@@ -95,7 +95,7 @@ def _lines(values: dict[str, Any], network: Network) -> list[str]:
     rows = [
         ("network", f"{network.num_nodes:,} nodes, {network.num_edges:,} edges, {network.dim}D")
     ]
-    rows += [("note", note) for note in network.notes]
+    rows += [("note", note) for note in values["notes"]]
     rows.append(("method", f"{values['method']}, {when}"))
     if values["coarse_dofs"]:
         patches = f" in {values['patches']:,} patches" if "patches" in values else ""

@@ -80,6 +80,12 @@ def test_large_estimate_warns_and_can_be_turned_off(solve):
     assert "error_estimate" not in values and "estimate" not in values["seconds"]
 
 
+def test_upscaling_says_that_nothing_checks_it(solve):
+    status, out, err = solve(f"{STEADY} --method upscaled")
+    assert (status, err) == (0, "")
+    assert "upscaling has no error estimate" in out
+
+
 def test_probes_on_top_of_spectral_modes(solve):
     options = f"{STEADY} --basis probe --modes 4 --compare --json"
     alone, stacked = report(solve(options)), report(solve(f"{options} --spectral-modes 3"))
