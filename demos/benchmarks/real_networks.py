@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 import dolfinx_netms as netms
-from dolfinx_netms.network.linear import fine_solver
+from dolfinx_netms.linalg.solver import LinearSolver
+from dolfinx_netms.network.laplacian import laplacian
 
 NAMES = ("Berea", "C2", "SPE10 layer 85", "cortex", "leaf")
 STEPS = 50
@@ -34,7 +33,7 @@ def _sample(network, inlet, outlet, grid):
     """The end time is a third of the mean arrival time in the largest cluster."""
     free = (network.cluster == 0) & ~network.mask(inlet)
     capacity, comm = network.capacity * free, network.comm
-    arrival = fine_solver(network, np.zeros(len(free)), free).solve(capacity)
+    arrival = LinearSolver(laplacian(network, free=free)).solve(capacity)
     mean = comm.allreduce(capacity @ arrival) / comm.allreduce(capacity.sum())
     return Sample(network, inlet, outlet, grid, mean / 3)
 

@@ -6,6 +6,8 @@ import numpy as np
 import numpy.typing as npt
 
 Floats = npt.NDArray[np.float64]
+#: A vector or columns of them, in single or double precision.
+Block = npt.NDArray[Any]
 Indices = npt.NDArray[np.integer[Any]]
 Mask = npt.NDArray[np.bool_]
 
@@ -16,6 +18,13 @@ def group_by(keys: Indices, count: int) -> tuple[Indices, Indices]:
     order = np.argsort(keys.astype(np.uint16) if count <= 2**16 else keys, kind="stable")
     start = np.concatenate([[0], np.cumsum(np.bincount(keys, minlength=count))])
     return order, start
+
+
+def read_only(array: npt.NDArray[Any]) -> npt.NDArray[Any]:
+    """A contiguous view that cannot be written. Kernels are compiled anew for each kind of view."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
 
 
 def sum_by(keys: Indices, values: Floats, count: int) -> Floats:

@@ -43,6 +43,16 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
         return work() if comm.rank == 0 else None
 
 
+_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
+
+
+def private_comm(comm: MPI.Comm) -> MPI.Comm:
+    """A duplicate that keeps our messages apart from the user's, and goes with it. Collective."""
+    if comm.Get_attr(_PRIVATE) is None:
+        comm.Set_attr(_PRIVATE, comm.Dup())
+    return cast(MPI.Comm, comm.Get_attr(_PRIVATE))
+
+
 def global_sum(comm: MPI.Comm, values: npt.ArrayLike) -> npt.NDArray[Any]:
     """The elementwise sum over the ranks. Collective."""
     total = np.array(values, order="C")

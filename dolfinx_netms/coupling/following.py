@@ -12,7 +12,7 @@ from dolfinx_netms.base.arrays import Floats, Mask, sum_by
 from dolfinx_netms.base.parallel import global_sum
 from dolfinx_netms.base.petsc import local_rows
 from dolfinx_netms.multiscale.space import MultiscaleSpace
-from dolfinx_netms.network.laplacian import laplacian_matrix
+from dolfinx_netms.network.laplacian import laplacian
 
 #: A smaller share gains little, and would widen the continuum's stencil.
 _LEAST_SHARE = 0.1
@@ -40,7 +40,7 @@ def followed_share(space: MultiscaleSpace, free: Mask, beta: Floats, mean: PETSc
         terms = (hats * (values * free)[nodes]).ravel()
         return global_sum(network.comm, sum_by(patches.ravel(), terms, cover.num_patches))
 
-    rows, flows = local_rows(mean), local_rows(laplacian_matrix(network).matMult(mean))
+    rows, flows = local_rows(mean), local_rows(laplacian(network).to_petsc().matMult(mean))
     walls = per_patch(beta * (rows * rows).sum(axis=1))
     total = walls + per_patch((rows * flows).sum(axis=1)).clip(min=0.0)
     shares = walls / np.where(total > 0, total, np.inf)

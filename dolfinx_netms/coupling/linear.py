@@ -7,18 +7,13 @@ from petsc4py import PETSc
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import ConvergenceError, InputError
-from dolfinx_netms.base.ksp import (
-    asks_for_direct,
-    cholesky_options,
-    configuring,
-    require_converged,
-    without_dashes,
-)
 from dolfinx_netms.base.parallel import global_max
 from dolfinx_netms.base.petsc import Options, create_vector
 from dolfinx_netms.coupling.algebra import combined, diagonal_of, scaled, transposed
 from dolfinx_netms.coupling.system import Blocks
-from dolfinx_netms.network.linear import CG, default_options
+from dolfinx_netms.linalg import policy
+from dolfinx_netms.linalg.ksp import KspSolver
+from dolfinx_netms.network.laplacian import laplacian
 
 #: Up to this many dofs in a mesh of each dimension, the default is to factorise.
 _DIRECT_DOFS = {1: np.inf, 2: 1_000_000, 3: 60_000}
@@ -50,7 +45,7 @@ class BlockSolver:
     """
 
     def __init__(self, blocks: Blocks, dim: int, petsc_options: Options) -> None:
-        self.blocks, self.iterations = blocks, 0
+        self.blocks = blocks
         self._comm = comm = blocks.operators.network.comm
         PETSc.garbage_cleanup(comm)
         self._split = blocks.operators.layout.local_size
@@ -58,44 +53,33 @@ class BlockSolver:
         self._diagonal = np.abs(diagonal_of(matrix))
         unit = 1 / np.sqrt(np.where(self._diagonal > 0, self._diagonal, self._largest()))
         symmetric = _is_symmetric(scaled(matrix, unit, unit))
-        overrides = without_dashes(petsc_options)
+        overrides = policy.checked_options(petsc_options)
         defaults = _defaults(blocks, dim, overrides, symmetric=symmetric)
 
         self._scale = unit if defaults["ksp_type"] == "preonly" else self._pressure_scale()
         matrix.diagonalScale(factors := create_vector(comm, self._scale), factors)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-        self._solution, self._rhs = matrix.createVecs()
-        self.ksp = PETSc.KSP().create(comm)
-        self.ksp.setOperators(matrix)
-        self._set_up(defaults, overrides)
+        fields = dict(zip(("network", "continuum"), blocks.nest.getNestISs()[0], strict=True))
+        self._solver = KspSolver(matrix, defaults, overrides, fields=fields)
+        self.is_direct = self._solver.is_direct
+        self.rtol = self._solver.rtol
         self._require_regular()
 
     @property
-    def is_direct(self) -> bool:
-        """Whether a solve is exact but for round-off."""
-        return bool(self.ksp.getType() == "preonly")
+    def iterations(self) -> int:
+        """The iterations so far."""
+        return self._solver.iterations
 
-    def solve(self, loads: Pair, guess: Pair | None = None) -> Pair:
+    def solve(self, loads: Pair, guess: Pair | None = None, rtol: float | None = None) -> Pair:
         """The unknowns x and p for the loads of both blocks."""
-        self._rhs.array_w[:] = self._scale * np.concatenate(loads)
-        warm = guess is not None and not self.is_direct
-        self.ksp.setInitialGuessNonzero(warm)
-        if guess is not None and warm:
-            self._solution.array_w[:] = np.concatenate(guess) / self._scale
-        self.ksp.solve(self._rhs, self._solution)
-        require_converged(self.ksp)
-        self.iterations += self.ksp.getIterationNumber()
-        solution = self._scale * self._solution.array_r
+        start = None if guess is None else np.concatenate(guess) / self._scale
+        rhs = self._scale * np.concatenate(loads)
+        solution = self._scale * self._solver.solve_from(start, rhs, rtol)
         return solution[: self._split], solution[self._split :]
 
     def solve_roughly(self, loads: Pair) -> Pair:
         """The same, where two digits are enough."""
-        rtol = self.ksp.rtol
-        self.ksp.setTolerances(rtol=max(rtol, _ROUGH_RTOL))
-        try:
-            return self.solve(loads)
-        finally:
-            self.ksp.setTolerances(rtol=rtol)
+        return self.solve(loads, rtol=max(self.rtol, _ROUGH_RTOL))
 
     def _largest(self) -> float:
         return global_max(self._comm, self._diagonal) or 1.0
@@ -113,29 +97,18 @@ class BlockSolver:
             scale[coarse] = 1 / np.sqrt(diagonal_of(squares)[coarse])
         return scale / np.sqrt(global_max(self._comm, scale**2 * self._diagonal) or 1.0)
 
-    def _set_up(self, defaults: Options, overrides: Options) -> None:
-        ksp, pc = self.ksp, self.ksp.pc
-        with configuring(ksp, defaults, overrides):
-            if split := pc.getType() == "fieldsplit":
-                sets = self.blocks.nest.getNestISs()[0]
-                pc.setFieldSplitIS(("network", sets[0]), ("continuum", sets[1]))
-            ksp.setUp()
-            ksp.setUpOnBlocks()
-            # The blocks' solvers read their options only now.
-            for inner in pc.getFieldSplitSubKSP() if split else ():
-                inner.setUp()
-                inner.setUpOnBlocks()
-
     def _require_regular(self) -> None:
         """Refuse a system with a free level, to which a solver would quietly give some value."""
         operators, comm = self.blocks.operators, self._comm
-        if comm.allreduce(self.ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY):
+        if comm.allreduce(
+            self._solver.ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
+        ):
             raise ConvergenceError("the factorisation ran out of memory; try pc_type=fieldsplit")
         on_x = operators.restrict(operators.network.degree * operators.tied)[0]
         try:
             x, p = self.solve_roughly((on_x, self._diagonal[self._split :]))
         except ConvergenceError as error:
-            if self.ksp.getConvergedReason() not in _BREAKDOWNS:
+            if self._solver.ksp.getConvergedReason() not in _BREAKDOWNS:
                 raise
             advice = "" if self.is_direct else ". If a is indefinite, use pc_type=lu"
             raise InputError(_FREE_LEVEL + advice) from error
@@ -151,9 +124,10 @@ def _is_symmetric(matrix: PETSc.Mat) -> bool:
 def _defaults(blocks: Blocks, dim: int, overrides: Options, *, symmetric: bool) -> dict[str, Any]:
     """Options for the kind of solver that the overrides name, or else for the faster kind."""
     operators, model = blocks.operators, blocks.operators.model
-    alone = default_options(model.network, model.free & model.nodal, {}, many_solves=True)
-    small_network = alone["ksp_type"] == "preonly"
-    if (direct := asks_for_direct(overrides)) is None:
+    small_network = policy.is_worth_factorising(
+        laplacian(model.network, free=model.free, kept=model.nodal)
+    )
+    if (direct := policy.asks_for_direct(overrides)) is None:
         # A split converges slowly where walls conduct better than edges, so factorise longer.
         tight = sum(link.conductance for link in operators.links) > model.network.degree
         strong = 10 * model.network.comm.allreduce(int(tight.sum())) > model.network.num_nodes
@@ -162,11 +136,11 @@ def _defaults(blocks: Blocks, dim: int, overrides: Options, *, symmetric: bool) 
         direct &= not any("fieldsplit" in name for name in overrides)
     if overrides.get("pc_type") == "cholesky" and not symmetric:
         raise InputError("the form a is not symmetric, so pc_type must be lu, not cholesky")
-    factor = cholesky_options(mumps=True)
+    factor = dict(policy.MUMPS)
     if direct:
         return factor | {"pc_type": "cholesky" if symmetric else "lu"}
 
-    options = {**CG, "ksp_rtol": 1e-12, "ksp_max_it": 2000}
+    options = {**policy.CG, "ksp_rtol": 1e-12, "ksp_max_it": 2000}
     if not symmetric:
         options |= {"ksp_type": "gmres", "ksp_gmres_restart": 100}
     if overrides.get("pc_type", "fieldsplit") != "fieldsplit":

@@ -22,7 +22,7 @@ from dolfinx_netms.coupling.following import followed_share
 from dolfinx_netms.coupling.link import Link
 from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.network.laplacian import laplacian_matrix, outflow
+from dolfinx_netms.network.laplacian import laplacian, outflow
 from dolfinx_netms.solvers.assembly import Layout
 from dolfinx_netms.solvers.model import Model
 
@@ -79,7 +79,7 @@ class NetworkOperators:
             self.trace = combined(self.trace, (1.0, followed))
 
         # The energy is that of G p in the network, and of G p − Π p in each coupling's walls.
-        outflows = [laplacian_matrix(network, reaction).matMult(self.trace)]
+        outflows = [laplacian(network, reaction).to_petsc().matMult(self.trace)]
         energies = [self.trace.transposeMatMult(outflows[0])]
         for link in links:
             jump = combined(self.trace, (-1.0, link.mean))

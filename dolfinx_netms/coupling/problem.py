@@ -11,7 +11,6 @@ from petsc4py import PETSc
 
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.base.ksp import is_same_shift
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.base.resources import require_memory, single_threaded
@@ -23,6 +22,7 @@ from dolfinx_netms.coupling.stepping import Loads, March, State, solve_steady
 from dolfinx_netms.coupling.system import Blocks, BlockSystem
 from dolfinx_netms.coupling.transfer import function_of
 from dolfinx_netms.fem.evaluate import require_scalar_space
+from dolfinx_netms.linalg.solver import is_same_shift
 from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.fields import Field, nodal_values, nonnegative_values
 from dolfinx_netms.network.graph import Network

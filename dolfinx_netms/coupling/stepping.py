@@ -76,7 +76,7 @@ def solve_steady(solver: BlockSolver, loads: Loads) -> State:
     x, p = solver.solve(solver.blocks.lifted(*rhs, values))
     p = np.where(solver.blocks.fixed, values, p)
     u, last = operators.prolong(x, p) + loads.loading.lift(0.0), np.inf
-    rtol = 0.0 if solver.is_direct else solver.ksp.rtol
+    rtol = 0.0 if solver.is_direct else solver.rtol
     for _ in range(_ROUNDS):
         x, in_p = solver.solve_roughly(loads.steady_residual(solver, u, p))
         in_u = operators.prolong(x, in_p)

@@ -23,7 +23,7 @@ from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.graph import Network
 
 FORMAT = "dolfinx-netms space"
-VERSION = 1
+VERSION = 2
 
 
 def save_basis(path: PathLike, space: MultiscaleSpace) -> None:
@@ -35,6 +35,7 @@ def save_basis(path: PathLike, space: MultiscaleSpace) -> None:
     header = _header(space)
     node_cells = network.gather(cover.cell[: len(network.x)], root=0)
     ids = network.with_ghosts(network.node_ids)
+    probes = _merged(comm.gather((ids[cover.order], space.probes.T)))
     with ExitStack() as files:
         with collective_errors(comm):
             if comm.rank == 0:
@@ -45,15 +46,31 @@ def save_basis(path: PathLike, space: MultiscaleSpace) -> None:
                 _write(archive, "vertices", cover.grid.vertices)
                 _write(archive, "cells", cover.grid.cells)
                 _write(archive, "node_cells", node_cells)
+                _write(archive, "probes", probes.T)
+                _write(archive, "combinations", _combinations(space))
+        del probes
         for patch, basis in enumerate(space.bases):
             pieces = comm.gather((ids[cover.piece(patch, cover.order)], basis.rows))
             with collective_errors(comm):
                 if pieces is not None:
-                    first = np.unique(np.concatenate([p[0] for p in pieces]), return_index=True)[1]
-                    _write(archive, f"patch{patch}", np.hstack([p[1] for p in pieces])[:, first])
+                    _write(archive, f"patch{patch}", _merged(pieces))
             report_progress("saving the space", patch + 1, len(space.bases))
         with collective_errors(comm):
             files.close()
+
+
+def _merged(pieces: list[tuple[Indices, np.ndarray]] | None) -> np.ndarray:
+    """The ranks' columns in the order of their nodes, each once. Empty but on rank 0."""
+    if pieces is None:
+        return np.zeros((0, 0))
+    nodes, columns = zip(*pieces, strict=True)
+    first = np.unique(np.concatenate(nodes), return_index=True)[1]
+    return np.hstack(columns)[:, first]
+
+
+def _combinations(space: MultiscaleSpace) -> np.ndarray:
+    width = 1 + space.probes.shape[1]
+    return np.vstack([basis.combinations.reshape(-1, width) for basis in space.bases])
 
 
 def _header(space: MultiscaleSpace) -> dict[str, Any]:
@@ -67,8 +84,13 @@ def _header(space: MultiscaleSpace) -> dict[str, Any]:
         "gdim": grid.gdim,
         "spectral_modes": None if spectral is None else spectral.tolist(),
         "patches": [
-            {"modes": b.modes, "levels": b.levels.tolist(), "eigenvalues": b.eigenvalues.tolist()}
-            for b in space.bases
+            {
+                "modes": basis.modes,
+                "factored": len(basis.combinations),
+                "levels": basis.levels.tolist(),
+                "eigenvalues": basis.eigenvalues.tolist(),
+            }
+            for basis in space.bases
         ],
     }
 
@@ -87,16 +109,26 @@ def load_basis(path: PathLike, network: Network) -> MultiscaleSpace:
         _require_same_network(path, header, grid, network)
         owned = comm.gather(network.node_ids)
         cells = comm.scatter(on_root(comm, lambda: reader.node_cells(owned)))  # type: ignore[union-attr,arg-type]
-        cover, ids, bases = Cover(grid, network, cells), network.with_ghosts(network.node_ids), []
+        cover = Cover(grid, network, cells)
+        ids = network.with_ghosts(network.node_ids)
+        wanted = comm.gather(ids[cover.order])
+        with collective_errors(comm):
+            shares, combinations = reader.factored(wanted) if reader and wanted else (None, None)
+        probes = comm.scatter(shares)
+        combinations = comm.bcast(combinations)
+        bases = []
         for patch, entry in enumerate(header["patches"]):
             wanted = comm.gather(ids[cover.piece(patch, cover.order)])
             with collective_errors(comm):
                 pieces = reader.pieces(patch, wanted) if reader and wanted else None
-            levels, values = np.array(entry["levels"], np.int64), np.array(entry["eigenvalues"])
-            bases.append(PatchBasis(comm.scatter(pieces), levels, entry["modes"], values))
+            levels = np.array(entry["levels"], np.int64)
+            values = np.array(entry["eigenvalues"])
+            rows = comm.scatter(pieces)
+            bases.append(PatchBasis(combinations[patch], rows, levels, entry["modes"], values))
             report_progress("loading the space", patch + 1, cover.num_patches)
     spectral = header["spectral_modes"]
-    return MultiscaleSpace(cover, tuple(bases), None if spectral is None else np.array(spectral))
+    spectral_modes = None if spectral is None else np.array(spectral)
+    return MultiscaleSpace(cover, tuple(bases), probes, spectral_modes)
 
 
 def _require_same_network(
@@ -125,10 +157,10 @@ class _Reader:
             self.header = header = json.loads(self._archive.read("header.json"))
             if header["format"] != FORMAT:
                 raise ValueError(f"it says {header['format']!r}")
-            if header["version"] != VERSION:
+            if header["version"] not in (1, VERSION):
                 raise InputError(
                     f"{path} has format version {header['version']}, and this release reads "
-                    f"version {VERSION}; update dolfinx_netms"
+                    f"versions 1 to {VERSION}; update dolfinx_netms"
                 )
         with self._reading("its coarse mesh"):
             vertices, cells = self._array("vertices"), self._array("cells")
@@ -157,10 +189,29 @@ class _Reader:
             cells = self._array("node_cells")
             return [cells[nodes] for nodes in wanted]
 
+    def factored(self, wanted: list[Indices]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Each rank's rows of the probes, and each patch's combinations. Version 1 has none."""
+        with self._reading("its probes"):
+            nodes = np.unique(np.concatenate(wanted))
+            counts = [entry.get("factored", 0) for entry in self.header["patches"]]
+            probes = np.zeros((len(nodes), 0), dtype=np.float32)
+            combinations = np.zeros((0, 1))
+            if self.header["version"] > 1:
+                probes = self._array("probes").astype(np.float32, copy=False)
+                combinations = self._array("combinations")
+            _require_finite(probes, (len(nodes), probes.shape[1]))
+            _require_finite(combinations, (sum(counts), 1 + probes.shape[1]))
+            shares = [probes.take(np.searchsorted(nodes, share), axis=0) for share in wanted]
+            return shares, np.split(combinations, np.cumsum(counts)[:-1])
+
     def pieces(self, patch: int, wanted: list[Indices]) -> list[np.ndarray]:
         with self._reading(f"patch {patch}"):
             rows, nodes = self._array(f"patch{patch}"), np.unique(np.concatenate(wanted))
-            expected = (len(self.header["patches"][patch]["levels"]), len(nodes))
-            if rows.shape != expected or not np.isfinite(rows).all():
-                raise ValueError(f"expected finite values of shape {expected}, found {rows.shape}")
+            entry = self.header["patches"][patch]
+            _require_finite(rows, (len(entry["levels"]) - entry.get("factored", 0), len(nodes)))
             return [rows.take(np.searchsorted(nodes, piece), axis=1) for piece in wanted]
+
+
+def _require_finite(array: np.ndarray, shape: tuple[int, int]) -> None:
+    if array.shape != shape or not np.isfinite(array).all():
+        raise ValueError(f"expected finite values of shape {shape}, found {array.shape}")

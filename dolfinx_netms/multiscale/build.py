@@ -9,7 +9,7 @@ from dolfinx_netms.base.arrays import Indices
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.multiscale.cover import Cover, locate_nodes
-from dolfinx_netms.multiscale.functions import empty_basis
+from dolfinx_netms.multiscale.functions import empty_basis, no_probes
 from dolfinx_netms.multiscale.grid import gather_grid
 from dolfinx_netms.multiscale.space import Basis, Modes, MultiscaleSpace
 from dolfinx_netms.multiscale.spectral import local_modes
@@ -46,4 +46,6 @@ def multiscale_space(
         grid = gather_grid(mesh)[0]
         cover = Cover(grid, network, locate_nodes(grid, network))
         bases = tuple(empty_basis(cover, patch) for patch in range(cover.num_patches))
-        return MultiscaleSpace(cover, bases).extend(basis or SpectralBasis(), modes)
+        return MultiscaleSpace(cover, bases, no_probes(cover)).extend(
+            basis or SpectralBasis(), modes
+        )

@@ -14,8 +14,9 @@ from scipy import linalg, sparse
 
 from dolfinx_netms.base.arrays import Floats, Indices, scale_rows
 from dolfinx_netms.base.errors import ConvergenceError
-from dolfinx_netms.base.ksp import LinearSolver, asks_for_direct, cholesky_options, without_dashes
 from dolfinx_netms.base.petsc import Options, create_matrix
+from dolfinx_netms.linalg import policy
+from dolfinx_netms.linalg.ksp import KspSolver
 
 #: Up to this many entries in its band, each rank factorises the matrix for itself with LAPACK.
 #: That is faster than a sparse factor, and time steps need no messages.
@@ -131,19 +132,17 @@ class _PetscFactor:
     ) -> None:
         self._layout = layout
         operator.shift(shift)
-        self._solver = LinearSolver(operator, _petsc_defaults(options or {}), options)
+        operator.setOption(PETSc.Mat.Option.SPD, True)
+        given = policy.checked_options(options)
+        iterative = policy.asks_for_direct(given) is False
+        defaults = {**policy.CG, "pc_type": "jacobi"} if iterative else policy.MUMPS
+        self._solver = KspSolver(operator, defaults, given)
         if layout.comm.allreduce(bool(self._solver.ksp.pc.getFailedReason()), MPI.LOR):
             self._solver.destroy()
             raise ConvergenceError("PETSc could not factorise the coarse matrix")
 
     def solve(self, block: Floats) -> Floats:
         return self._layout.join(self._solver.solve(block[self._layout.own]))
-
-
-def _petsc_defaults(options: Options) -> Options:
-    if asks_for_direct(without_dashes(options)) is False:
-        return {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10}
-    return cholesky_options(mumps=True)
 
 
 class CoarseSolver:

@@ -8,6 +8,8 @@ from dolfinx_netms.fem.locate import distance_to_cells
 from dolfinx_netms.multiscale.grid import CoarseGrid
 from dolfinx_netms.network.graph import Network
 
+_CHUNK = 20_000
+
 
 def locate_nodes(grid: CoarseGrid, network: Network) -> Indices:
     """The coarse cell of each of this rank's nodes. Collective."""
@@ -39,9 +41,11 @@ class Cover:
     Attributes:
         cell: The cell of each node and ghost, covered or not.
         order: The covered ones, sorted by cell.
+        place: Where each node is in ``order``, or -1.
         start: Cell k has ``order[start[k]:start[k + 1]]``.
         hats: For each corner of its cell, that corner's hat at each node of ``order``.
-        sizes: The number of nodes of each patch, on all ranks together.
+        cell_sizes: The number of nodes of each cell, on all ranks together.
+        sizes: The same for each patch.
     """
 
     def __init__(self, grid: CoarseGrid, network: Network, cells: Indices) -> None:
@@ -49,13 +53,16 @@ class Cover:
         self.cell = network.with_ghosts(cells.astype(np.int32))
         covered = np.flatnonzero(network.with_ghosts(network.cluster == 0))
         order, self.start = group_by(self.cell[covered], len(grid.cells))
-        self.order = covered[order]
+        self.order = covered[order].astype(np.int32)
+        self.place = np.full(len(self.cell), -1, dtype=np.int32)
+        self.place[self.order] = np.arange(len(order), dtype=np.int32)
 
         points = network.frame.seen_from(network.with_ghosts(network.x), grid.gdim)
         self.hats = np.empty((grid.cells.shape[1], len(order)))
-        for first in range(0, len(order), 100_000):
-            nodes = self.order[first : first + 100_000]
-            self.hats[:, first : first + 100_000] = grid.hats(self.cell[nodes], points[nodes]).T
+        for first in range(0, len(order), _CHUNK):
+            nodes = self.order[first : first + _CHUNK]
+            hats = grid.hats(self.cell.take(nodes), points.take(nodes, axis=0))
+            self.hats[:, first : first + _CHUNK] = hats.T
 
         corners, patch_start = group_by(grid.cells.ravel(), len(grid.vertices))
         around = np.column_stack(np.divmod(corners, grid.cells.shape[1]))
@@ -65,8 +72,8 @@ class Cover:
             [slice(bounds[cell], bounds[cell + 1]) for cell, _ in pairs] for pairs in self._around
         ]
         own = np.bincount(cells[network.cluster == 0], minlength=len(grid.cells))
-        per_cell = global_sum(network.comm, own)
-        self.sizes = np.add.reduceat(per_cell[around[:, 0]], patch_start[:-1])
+        self.cell_sizes = global_sum(network.comm, own)
+        self.sizes = np.add.reduceat(self.cell_sizes[around[:, 0]], patch_start[:-1])
 
     @property
     def num_patches(self) -> int:
@@ -95,6 +102,23 @@ class Cover:
     def piece(self, patch: int, in_order: np.ndarray) -> np.ndarray:
         """A patch's share of an array whose last axis follows ``order``."""
         return np.concatenate([in_order[..., span] for span in self._spans[patch]], axis=-1)
+
+    def add_piece(self, patch: int, piece: Floats, in_order: Floats) -> None:
+        """Add values on a patch's piece to an array whose last axis follows ``order``."""
+        first = 0
+        for span in self._spans[patch]:
+            stop = first + span.stop - span.start
+            in_order[..., span] += piece[..., first:stop]
+            first = stop
+
+    def columns(self, patch: int, places: Indices, start: Indices) -> Indices:
+        """Where in a patch's piece some sorted places are. Cell k's begin at ``start[k]``."""
+        parts = []
+        first = 0
+        for cell, span in zip(self.cells_of(patch), self._spans[patch], strict=True):
+            parts.append(places[start[cell] : start[cell + 1]] + (first - span.start))
+            first += span.stop - span.start
+        return np.concatenate(parts)
 
     def hat(self, patch: int) -> Floats:
         """A patch's hat function on its piece."""

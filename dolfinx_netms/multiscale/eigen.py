@@ -9,8 +9,8 @@ from slepc4py import SLEPc
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import ConvergenceError
-from dolfinx_netms.base.ksp import patch_cholesky_options
 from dolfinx_netms.base.petsc import create_matrix, new_prefix, scoped_options
+from dolfinx_netms.linalg.policy import serial_cholesky
 
 _DENSE_NODES = 150
 _SHIFT = 1e-10
@@ -60,7 +60,7 @@ def _shift_invert(matrix: sparse.csr_array, kernel: Floats, wanted: int) -> tupl
     eps.setTarget(-_SHIFT)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
     eps.getST().setType(SLEPc.ST.Type.SINVERT)
-    factorisation = patch_cholesky_options(len(kernel), matrix.nnz)
+    factorisation = serial_cholesky(len(kernel), matrix.nnz)
     starts = np.random.default_rng(0)
     values, vectors = np.zeros(0), np.zeros((0, len(kernel)))
 

@@ -1,22 +1,22 @@
-"""The two ways to add modes to patches: from local problems, and from global fields."""
+"""The ways to give patches modes: from local problems, and from global fields."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import numpy.typing as npt
-from scipy import linalg
 
 from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.parallel import global_sum
 from dolfinx_netms.multiscale.cover import Cover
-from dolfinx_netms.multiscale.functions import (
-    DEPENDENT,
-    PatchBasis,
-    gram_matrices,
-    orthonormaliser,
-)
+from dolfinx_netms.multiscale.functions import Functions, PatchBasis, Probes, empty_basis
+from dolfinx_netms.multiscale.gram import gram_matrices, missed_directions, orthonormaliser
 from dolfinx_netms.multiscale.patches import Patch, solve_patches
+
+#: This many nodes of a cell are plenty to tell the probes' leading shapes.
+_SAMPLED_NODES = 4000
+_GOLDEN = 0.6180339887498949
 
 
 @dataclass(frozen=True)
@@ -43,29 +43,37 @@ def _default_weight(cover: Cover) -> Floats:
 
 
 def add_local_modes(
-    cover: Cover, bases: Sequence[PatchBasis], solve: LocalSolver, modes: Indices
+    functions: Functions, solve: LocalSolver, modes: Indices
 ) -> dict[int, PatchBasis]:
     """The bases that gain modes from ``solve``, orthonormal in each patch. Collective."""
+    cover = functions.cover
 
     def solve_one(patch: Patch) -> tuple[Floats, tuple[Indices, Floats]]:
         found = _checked(patch, solve(patch, int(modes[patch.index])))
         return found.modes * patch.hat, (found.levels, found.eigenvalues)
 
     patches = np.flatnonzero((modes > 0) & (cover.sizes > 0))
-    grown = {}
-    for patch, rows, (levels, eigenvalues) in solve_patches(cover, patches, solve_one):
-        old = bases[patch]
-        grown[patch] = PatchBasis(
-            np.vstack([old.rows, rows]) if old.modes else rows,
-            np.concatenate([old.levels, old.modes + levels]),
-            old.modes + int(levels.max(initial=0)),
-            old.eigenvalues if old.modes else eigenvalues,
-        )
+    found = {
+        patch: LocalModes(rows, *summary)
+        for patch, rows, summary in solve_patches(cover, patches, solve_one)
+    }
+
+    def candidates(patch: int) -> Floats:
+        held = functions.of_patch(patch)
+        return np.vstack([held, found[patch].modes]) if len(held) else found[patch].modes
+
     listed = patches.tolist()
-    grams = gram_matrices(cover, listed, lambda patch: grown[patch].rows, _default_weight(cover))
+    grams = gram_matrices(cover, listed, candidates, _default_weight(cover))
+    grown = {}
     for patch, gram in zip(listed, grams, strict=True):
-        basis, (combinations, kept) = grown[patch], orthonormaliser(gram)
-        grown[patch] = replace(basis, rows=combinations @ basis.rows, levels=basis.levels[kept])
+        old = functions.bases[patch]
+        combinations, kept = orthonormaliser(gram)
+        is_new = kept >= old.count
+        rows = combinations[is_new] @ candidates(patch)
+        local = found.pop(patch)
+        levels = local.levels[kept[is_new] - old.count]
+        basis = old.with_rows(rows, levels, int(local.levels.max(initial=0)))
+        grown[patch] = basis if old.modes else replace(basis, eigenvalues=local.eigenvalues)
     return grown
 
 
@@ -84,43 +92,63 @@ def _checked(patch: Patch, found: npt.ArrayLike | LocalModes) -> LocalModes:
 
 
 def add_fields(
-    cover: Cover, bases: Sequence[PatchBasis], fields: Floats, modes: Indices, weight: Floats | None
+    functions: Functions, fields: Floats, modes: Indices, weight: Floats | None
 ) -> dict[int, PatchBasis]:
     """The bases that gain the leading singular vectors of what they miss of the fields.
 
     Collective. The fields never leave their ranks: only small Gram matrices are summed.
     """
+    cover = functions.cover
     in_order = cover.sort(fields, ghosts=True)
 
-    def held(patch: int) -> Floats:
-        return bases[patch].rows if bases[patch].modes else cover.hat(patch)[None]
-
     def candidates(patch: int) -> Floats:
-        return np.vstack([held(patch), cover.piece(patch, in_order) * cover.hat(patch)])
+        hat = cover.hat(patch)
+        held = functions.of_patch(patch) if functions.bases[patch].modes else hat[None]
+        return np.vstack([held, cover.piece(patch, in_order) * hat])
 
     patches = np.flatnonzero((modes > 0) & (cover.sizes > 0)).tolist()
     weight = _default_weight(cover) if weight is None else weight
     grown = {}
     for patch, gram in zip(patches, gram_matrices(cover, patches, candidates, weight), strict=True):
-        old, count = bases[patch], int(modes[patch])
-        if not old.modes:
-            old, count = replace(old, levels=np.ones(1, dtype=np.int64), modes=1), count - 1
-        combinations = _missed_directions(gram, len(old.levels))[:count]
-        unchanged = np.eye(len(old.levels), len(gram))
-        grown[patch] = replace(
-            old,
-            rows=np.vstack([unchanged, combinations]) @ candidates(patch),
-            levels=np.concatenate([old.levels, old.modes + 1 + np.arange(len(combinations))]),
-            modes=old.modes + len(combinations),
-        )
+        basis = functions.bases[patch]
+        count = int(modes[patch])
+        if not basis.modes:
+            basis = basis.with_rows(cover.hat(patch)[None], np.ones(1, dtype=np.int64), 1)
+            count -= 1
+        combinations = missed_directions(gram, basis.count)[:count]
+        levels = 1 + np.arange(len(combinations))
+        grown[patch] = basis.with_rows(combinations @ candidates(patch), levels, len(levels))
     return grown
 
 
-def _missed_directions(gram: Floats, held: int) -> Floats:
-    """Orthonormal combinations, best first, for what the first ``held`` rows miss of the rest."""
-    orthonormal = orthonormaliser(gram[:held, :held])[0] if held else np.zeros((0, 0))
-    overlap = orthonormal @ gram[:held, held:]
-    values, vectors = linalg.eigh(gram[held:, held:] - overlap.T @ overlap, check_finite=False)
-    real = values > DEPENDENT * gram[held:, held:].trace()
-    directions = (vectors[:, real] / np.sqrt(values[real])).T[::-1]
-    return np.hstack([-directions @ overlap.T @ orthonormal, directions])
+def fit_probes(cover: Cover, probes: Probes, modes: Indices, weight: Floats) -> list[PatchBasis]:
+    """For each patch, the constant and the leading shapes of the probes, factored. Collective."""
+    bases = []
+    for patch, gram in enumerate(_probe_grams(cover, probes, weight)):
+        basis = empty_basis(cover, patch)
+        if cover.sizes[patch]:
+            shapes = missed_directions(gram, 1)[: modes[patch] - 1]
+            combinations = np.vstack([np.eye(1, len(gram)), shapes])
+            levels = 1 + np.arange(len(combinations))
+            basis = replace(basis, combinations=combinations, levels=levels, modes=len(levels))
+        bases.append(basis)
+    return bases
+
+
+def _probe_grams(cover: Cover, probes: Probes, weight: Floats) -> Floats:
+    """By patch, the weighted inner products of hat × (the constant and each probe)."""
+    network = cover.network
+    grams = np.zeros((cover.num_patches, 1 + probes.shape[1], 1 + probes.shape[1]))
+    root = cover.sort(np.sqrt(weight))
+    # A large cell is sampled, by the nodes' own numbers so that the ranks do not matter.
+    draw = cover.sort(network.node_ids * _GOLDEN % 1.0)
+    crowding = np.maximum(cover.cell_sizes / _SAMPLED_NODES, 1.0)
+    for cell in np.flatnonzero(np.diff(cover.start)).tolist():
+        first = cover.start[cell]
+        nodes = first + np.flatnonzero(draw[first : cover.start[cell + 1]] * crowding[cell] < 1)
+        fields = np.ones((len(nodes), grams.shape[1]))
+        fields[:, 1:] = probes[nodes]
+        for patch, hat in zip(cover.grid.cells[cell], cover.hats, strict=True):
+            scaled = fields * (hat[nodes] * root[nodes])[:, None]
+            grams[patch] += crowding[cell] * (scaled.T @ scaled)
+    return global_sum(network.comm, grams)

@@ -1,13 +1,17 @@
 """Galerkin products R A Rᵀ, as dense products cell by cell."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
-from dolfinx_netms.base.arrays import Floats, Indices, Mask, group_by
+from dolfinx_netms.base.arrays import Floats, Indices, Mask
+from dolfinx_netms.base.parallel import global_sum
 from dolfinx_netms.base.resources import report_progress, require_memory
 from dolfinx_netms.multiscale.cover import Cover
+from dolfinx_netms.multiscale.functions import CHUNK, Functions
 
 #: Bytes for each entry of the coarse pattern: the matrices, their copies and a factor.
 _BYTES_PER_ENTRY = 60
@@ -41,6 +45,7 @@ class _Pattern:
         before = np.concatenate([[0], np.cumsum(counts[self._column])])
         self._key_start = np.searchsorted(row, np.arange(patches + 1))
         self._block_start = self._patch_start[row] + before[:-1] - before[self._key_start[row]]
+        self._first = np.concatenate([[0], np.cumsum(counts)])
         self.size = int(self._patch_start[-1])
 
     def _functions(self, patches: Indices) -> tuple[Indices, Indices]:
@@ -48,6 +53,11 @@ class _Pattern:
         counts = self._counts[patches]
         which = np.repeat(np.arange(len(patches)), counts)
         return which, np.arange(len(which)) - (np.cumsum(counts) - counts)[which]
+
+    def functions_of(self, cell: int) -> Indices:
+        """The numbers of a cell's functions."""
+        which, within = self._functions(self._cells[cell])
+        return self._first[self._cells[cell]][which] + within
 
     def positions(self, first: int, second: int) -> Indices:
         """Where the products of one cell's functions with another's are stored."""
@@ -60,7 +70,7 @@ class _Pattern:
 
     def matrices(self, entries: Sequence[Floats]) -> list[sparse.csr_array]:
         """A matrix for each array of entries."""
-        first = np.concatenate([[0], np.cumsum(self._counts)])
+        first = self._first
         which, within = self._functions(self._column)
         columns = (first[self._column][which] + within).astype(np.int32)
         strips = np.split(columns, np.cumsum(self._row_length)[:-1])
@@ -74,94 +84,158 @@ class _Edges:
     """This rank's edges, sorted by the pair of cells that they join, the lower cell first."""
 
     def __init__(self, cover: Cover, conductance: Floats) -> None:
-        edges, cells = cover.network.edges, len(cover.grid.cells)
-        row = np.full(len(cover.cell), -1, dtype=np.int32)
-        row[cover.order] = np.arange(len(cover.order)) - cover.start[cover.cell[cover.order]]
-        used = (row[edges[:, 0]] >= 0) & (row[edges[:, 1]] >= 0) & (conductance > 0)
-        edges, conductance = edges[used], conductance[used]
-        backwards = cover.cell[edges[:, 0]] > cover.cell[edges[:, 1]]
-        edges[backwards] = edges[backwards, ::-1]
-        lower, upper = cover.cell[edges[:, 0]], cover.cell[edges[:, 1]]
-        order = group_by(upper, cells)[0]
-        order = order[group_by(lower[order], cells)[0]]
-        keys = lower[order].astype(np.int64) * cells + upper[order]
+        cells = len(cover.grid.cells)
+        ends = cover.place.take(cover.network.edges)
+        # The order of the cover is that of the cells.
+        lower = np.minimum(ends[:, 0], ends[:, 1])
+        upper = np.maximum(ends[:, 0], ends[:, 1])
+        used = np.flatnonzero((lower >= 0) & (conductance > 0))
+        cell = cover.cell.take(cover.order).astype(np.int64)
+        keys = cell.take(lower.take(used)) * cells + cell.take(upper.take(used))
+        order = np.argsort(keys.astype(np.min_scalar_type(cells**2)), kind="stable")
+        keys = keys.take(order)
+        used = used.take(order)
         first = np.flatnonzero(np.diff(keys, prepend=-1))
         self.pairs = np.column_stack(np.divmod(keys[first], cells))
         self._start = np.append(first, len(keys))
-        self._rows, self._root = row[edges[order]], np.sqrt(conductance[order])
+        row = (np.arange(len(cell)) - cover.start.take(cell)).astype(np.int32)
+        self._rows = row.take(lower.take(used)), row.take(upper.take(used))
+        self._root = np.sqrt(conductance.take(used))
 
     def end_values(self, pair: int, end: int, block: Floats) -> Floats:
         """√w times a cell's functions at one end of the edges of a pair of cells."""
         span = slice(self._start[pair], self._start[pair + 1])
-        return block.take(self._rows[span, end], axis=0) * self._root[span, None]
+        return block.take(self._rows[end][span], axis=0) * self._root[span, None]
 
-    def differences(self, pair: int, block: Floats) -> Floats:
-        """√w times the jumps of a cell's functions along the edges inside it."""
-        span = slice(self._start[pair], self._start[pair + 1])
-        signed, ends = np.outer(self._root[span], [1.0, -1.0]).ravel(), self._rows[span].ravel()
-        starts = np.arange(0, len(ends) + 1, 2, dtype=np.int32)
-        return sparse.csr_array((signed, ends, starts), (len(ends) // 2, len(block))) @ block
+    def jumps(self, pair: int, block: Floats) -> Iterator[Floats]:
+        """√w times the jumps of a cell's functions along the edges inside it, chunk by chunk."""
+        for first in range(self._start[pair], self._start[pair + 1], CHUNK):
+            span = slice(first, min(first + CHUNK, self._start[pair + 1]))
+            jumps = block.take(self._rows[0][span], axis=0)
+            jumps -= block.take(self._rows[1][span], axis=0)
+            jumps *= self._root[span, None]
+            yield jumps
+
+
+@dataclass(frozen=True)
+class Products:
+    """This rank's terms of the coarse matrices, and each function's whole squared norm.
+
+    Attributes:
+        stiffness: Of R (L + diag r) Rᵀ.
+        mass: Of R C Rᵀ.
+        free_norms: The norms on the free nodes.
+        masked_norms: Those on the others.
+    """
+
+    stiffness: sparse.csr_array
+    mass: sparse.csr_array
+    free_norms: Floats
+    masked_norms: Floats
 
 
 def galerkin_products(
-    cover: Cover, rows: Sequence[Floats], free: Mask, conductance: Floats, weights: Sequence[Floats]
-) -> tuple[sparse.csr_array, list[sparse.csr_array]]:
-    """This rank's terms of R L Rᵀ, and of R diag(w) Rᵀ for each of some weights. Collective.
+    functions: Functions,
+    free: Mask,
+    capacity: Floats,
+    norm_weight: Floats,
+    conductance: Floats | None = None,
+    reaction: Floats | None = None,
+) -> Products:
+    """The products of some functions, which are masked where they are not free. Collective.
 
     L enters edge by edge, as squared jumps, so that no digits cancel at high contrast.
 
     Args:
-        cover: The cover.
-        rows: Each patch's functions.
-        free: The nodes where the functions are not masked.
-        conductance: The weights of this rank's edges.
-        weights: Nodal weights, none negative.
+        functions: The functions.
+        free: The nodes where they are not masked.
+        capacity: The nodal weights of the mass.
+        norm_weight: Those of the norms.
+        conductance: The weights of this rank's edges, if the stiffness is wanted.
+        reaction: The nodal weights that the stiffness has besides.
     """
-    cells, counts = cover.grid.cells, np.array([len(functions) for functions in rows])
-    edges = _Edges(cover, conductance)
+    cover = functions.cover
+    cells = cover.grid.cells
+    no_edges = np.zeros(len(cover.network.edges))
+    edges = _Edges(cover, no_edges if conductance is None else conductance)
     filled = np.flatnonzero(np.diff(cover.start))
-    inner = _Pattern(cells, counts, np.column_stack([filled, filled]))
-    crossing = _Pattern(cells, counts, edges.pairs[edges.pairs[:, 0] != edges.pairs[:, 1]])
+    inner = _Pattern(cells, functions.counts, np.column_stack([filled, filled]))
+    crossing = _Pattern(
+        cells, functions.counts, edges.pairs[edges.pairs[:, 0] != edges.pairs[:, 1]]
+    )
     require_memory(
         cover.network.comm,
         _BYTES_PER_ENTRY * (inner.size + crossing.size),
-        f"a coarse system of {counts.sum():,} unknowns",
+        f"a coarse system of {functions.counts.sum():,} unknowns",
         "use fewer modes or a coarser grid",
     )
-    within, across = np.zeros((1 + len(weights), inner.size)), np.zeros(crossing.size)
+    mass = np.zeros(inner.size)
+    within = np.zeros(inner.size)
+    across = np.zeros(crossing.size)
+    norms = np.zeros((2, functions.counts.sum()))
     masked = ~cover.sort(free, ghosts=True)
-    roots = [cover.sort(np.sqrt(weight)) for weight in weights]
+    norm_weights = cover.sort(np.column_stack([norm_weight * free, norm_weight * ~free]))
+    capacities = cover.sort(capacity)
+    reactions = cover.sort(reaction) if reaction is not None and reaction.any() else None
     pair_start = np.searchsorted(edges.pairs[:, 0], np.arange(len(cells) + 1))
-    # A piece is stored cell by cell, so each patch is read once from left to right.
-    column = np.zeros(len(rows), dtype=np.int64)
     waiting: dict[int, list[tuple[int, int, Floats]]] = {}
 
-    for done, cell in enumerate(filled.tolist(), start=1):
+    for done, (cell, block) in enumerate(functions.by_cell(), start=1):
         span = slice(cover.start[cell], cover.start[cell + 1])
-        size, patches = span.stop - span.start, cells[cell]
-        block = np.empty((size, counts[patches].sum()))
-        np.concatenate([rows[p][:, column[p] : column[p] + size] for p in patches], out=block.T)
-        column[patches] += size
+        norms[:, inner.functions_of(cell)] += _squared_norms(block, norm_weights[:, span])
         block[masked[span]] = 0.0
-
-        jumps = []
+        energy = _Squares(block.shape[1])
         for pair in range(pair_start[cell], pair_start[cell + 1]):
             if (other := int(edges.pairs[pair, 1])) == cell:
-                jumps.append(edges.differences(pair, block))
+                energy.add(edges.jumps(pair, block))
             else:
-                jumps.append(edges.end_values(pair, 0, block))
-                waiting.setdefault(other, []).append((pair, cell, jumps[-1]))
+                here = edges.end_values(pair, 0, block)
+                energy.add([here])
+                waiting.setdefault(other, []).append((pair, cell, here))
         for pair, lower, there in waiting.pop(cell, []):
-            jumps.append(here := edges.end_values(pair, 1, block))
+            here = edges.end_values(pair, 1, block)
+            energy.add([here])
             across[crossing.positions(lower, cell)] -= (there.T @ here).ravel()
+        if reactions is not None:
+            energy.add(_weighted(block, reactions[span]))
+        storage = _Squares(block.shape[1])
+        storage.add(_weighted(block, capacities[span]))
 
         positions = inner.positions(cell, cell)
-        within[0, positions] += np.ravel(sum(jump.T @ jump for jump in jumps))
-        for entries, root in zip(within[1:], roots, strict=True):
-            scaled = block * root[span, None]
-            entries[positions] += (scaled.T @ scaled).ravel()
+        within[positions] += energy.total().ravel()
+        mass[positions] += storage.total().ravel()
         report_progress("coarse operators", done, len(filled))
 
-    stiffness, *masses = inner.matrices(list(within))
+    stiffness, mass_matrix = inner.matrices([within, mass])
     (one_way,) = crossing.matrices([across])
-    return stiffness + (one_way + one_way.T.tocsr()), masses
+    stiffness = stiffness + (one_way + one_way.T.tocsr())
+    return Products(stiffness, mass_matrix, *global_sum(cover.network.comm, norms))
+
+
+class _Squares:
+    """The sum of Bᵀ B over some blocks B."""
+
+    def __init__(self, width: int) -> None:
+        self._lower = np.zeros((width, width), order="F")
+
+    def add(self, blocks: Iterable[Floats]) -> None:
+        for block in blocks:
+            if block.size:
+                blas.dsyrk(1.0, block.T, beta=1.0, c=self._lower, lower=True, overwrite_c=True)
+
+    def total(self) -> Floats:
+        total = self._lower + self._lower.T
+        np.fill_diagonal(total, self._lower.diagonal())
+        return total
+
+
+def _weighted(block: Floats, weights: Floats) -> Iterator[Floats]:
+    for first in range(0, len(block), CHUNK):
+        yield block[first : first + CHUNK] * np.sqrt(weights[first : first + CHUNK, None])
+
+
+def _squared_norms(block: Floats, weights: Floats) -> Floats:
+    norms = np.zeros((len(weights), block.shape[1]))
+    for first in range(0, len(block), CHUNK):
+        norms += weights[:, first : first + CHUNK] @ np.square(block[first : first + CHUNK])
+    return norms

@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh, create_mesh
 from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.fem.locate import REACH, CellMaps, locate_points
+from dolfinx_netms.multiscale.boxes import BoxGrid, as_boxes
 
 CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -50,14 +51,18 @@ class CoarseGrid:
 
     def locate(self, points: Floats) -> Indices:
         """The cell of each point, or -1. A point on a face goes to the lowest cell."""
+        reach = REACH * np.ptp(self.vertices, axis=0).max() + self._maps.round_off
+        if self._boxes:
+            return self._boxes.locate(points, reach)
         mesh = self.create_mesh(MPI.COMM_SELF)
         numbers = np.asarray(mesh.topology.original_cell_index)
-        reach = REACH * np.ptp(self.vertices, axis=0).max() + self._maps.round_off
         found = locate_points(mesh, points, reach, numbers)[0]
         return np.where(found < 0, -1, numbers[found])
 
     def hats(self, cells: Indices, points: Floats) -> Floats:
         """The hat of each vertex of each point's cell, at that point."""
+        if self._boxes:
+            return self._boxes.hats(cells, points).T
         if not len(cells):
             return np.zeros((0, self.cells.shape[1]))
         reference = self._maps.pull_back(cells, points)[0]
@@ -65,6 +70,10 @@ class CoarseGrid:
         # On a face the far hats must vanish exactly, or round-off would become a basis function.
         values[values < 1e-15] = 0.0
         return values / values.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def _boxes(self) -> BoxGrid | None:
+        return as_boxes(self.vertices, self.cells, self._maps.round_off)
 
     @cached_property
     def _maps(self) -> CellMaps:

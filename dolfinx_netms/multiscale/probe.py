@@ -1,29 +1,39 @@
 """The probe basis: local shapes of the whole network's response to smooth data."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+from mpi4py import MPI
 
 import numpy as np
+from scipy import sparse
 
-from dolfinx_netms.base.arrays import Floats, Indices, Mask
+from dolfinx_netms.base.arrays import Block, Floats, Indices, Mask
 from dolfinx_netms.base.errors import require_positive
-from dolfinx_netms.base.parallel import global_any, global_norm, global_sum
+from dolfinx_netms.base.parallel import global_any, global_max, global_sum
 from dolfinx_netms.base.resources import report_progress, require_memory
+from dolfinx_netms.linalg.solver import LinearSolver
+from dolfinx_netms.multiscale.extension import fit_probes
+from dolfinx_netms.multiscale.functions import Probes
 from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.fields import Field, nonnegative_values
 from dolfinx_netms.network.graph import Network, Nodes
-from dolfinx_netms.network.laplacian import outflow
-from dolfinx_netms.network.linear import fine_solver
+from dolfinx_netms.network.laplacian import edges_into, laplacian
 
 _RTOL = 1e-3
+#: The solver takes this many loads at about the price of three.
+_BLOCK = 16
 _MAX_RANDOM_PROBES = 96
-#: The typical phase, in radians, that a random wave turns through across the network.
+#: The typical phase, in radians, that a random wave turns through along each axis.
 _WAVE_NUMBER = 3.0
-#: A uniform boundary value is the commonest load, so its response and first moments in time count
-#: this many times more than a random probe.
+#: How much the probes count in the fit, beside a source. Boundary values are the commonest load,
+#: and a uniform one most of all.
 _UNIFORM_WEIGHT = 10.0
+_BOUNDARY_WEIGHT = 3.0
+#: The response to a uniform value is followed by its first moments in time, to this many in all.
 _MOMENTS = 3
+_CHUNK = 8192
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,57 +43,62 @@ class ProbeBasis:
     The probes solve (L + r + C / time_scale) y = z, for a uniform value on each Dirichlet set and
     for smooth random boundary values and sources. So the basis depends on where the solution is
     fixed, but not on the values or the sources. It is far more accurate per mode than the spectral
-    basis, and cheaper to build on large patches.
+    basis, and far cheaper to build and to keep.
 
     Args:
         dirichlet: The sets of nodes that problems will fix: labels, markers or node numbers.
         time_scale: The length of a typical run; None for steady problems.
         reaction: The problems' reaction, or their coefficient of exchange with a continuum.
         seed: The seed of the random probes.
+
+    Example:
+        >>> network = netms.gallery.pore_network("regular", 12, dim=2)
+        >>> mesh = netms.create_coarse_mesh(network, 2)
+        >>> basis = netms.ProbeBasis(dirichlet=["top"], time_scale=100.0)
+        >>> netms.multiscale_space(mesh, network, modes=4, basis=basis).num_functions
+        36
     """
 
     dirichlet: Sequence[Nodes] = ()
     time_scale: float | None = None
     reaction: Field = 0.0
     seed: int = 0
+    #: As a space's first basis, it is kept as the probes and each patch's combinations of them.
+    is_factored: ClassVar[bool] = True
 
     def add_to(self, space: MultiscaleSpace, modes: Indices) -> MultiscaleSpace:
         """The space with these modes. Collective."""
-        probes, weight = self.probes(space.network, int(modes.max()))
-        return space.with_fields(probes, modes, weight=weight)
-
-    def probes(self, network: Network, modes: int) -> tuple[Floats, Floats]:
-        """The probes for a number of modes, as columns, and the weights to fit them in.
-
-        :meta private:
-        """
-        covered, sets = network.cluster == 0, self._sets(network)
-        fixed = np.any(sets, axis=0) if sets else np.zeros(len(covered), dtype=bool)
-        free = covered & ~fixed
-        reaction = nonnegative_values(network, self.reaction, "the reaction") * free
-        density = _unit_sum(network, network.capacity * free) + _unit_sum(network, reaction)
-        density = density if global_any(network.comm, density) else free * 1.0
-        diagonal = reaction.copy()
-        if self.time_scale is not None:
-            diagonal += network.capacity * free / require_positive("time_scale", self.time_scale)
-        if not sets and not global_any(network.comm, diagonal):
-            diagonal = _slowest_rate(network) * _unit_sum(network, density)
-        # A very long time scale must not round to a singular matrix.
-        diagonal += 0.0 if sets else 1e-12 * network.degree
-
-        random = min(modes + 1, _MAX_RANDOM_PROBES)
+        network = space.network
+        cover = space.cover
+        sets = self._sets(network)
+        free = network.cluster == 0
+        for nodes in sets:
+            free &= ~nodes
+        density, diagonal = self._coefficients(network, free, grounded=bool(sets))
+        useful = int(np.minimum(modes, cover.sizes).max())
+        random = min(max(2 * useful - _MOMENTS * len(sets), useful + 1), _MAX_RANDOM_PROBES)
         count = _MOMENTS * len(sets) + random
-        require_memory(network.comm, 24.0 * count * len(free), f"{count} probes", "use fewer modes")
-        solver = fine_solver(network, diagonal, free, many_solves=True, recycle=False, rtol=_RTOL)
-        probes = np.empty((count, len(free)))
-        responses = _responses(
-            network, lambda z: solver.solve(z * free), sets, density, random, self.seed
-        )
-        for number, (weight, response) in enumerate(responses):
-            probes[number] = response * (weight / (global_norm(network.comm, response) or 1.0))
-            report_progress("probes", number + 1, count)
-        solver.destroy()
-        return probes.T, np.where(free, network.degree + diagonal, 0.0)
+        needed = (4.0 * count + 500) * len(free)
+        require_memory(network.comm, needed, f"{count} probes", "use fewer modes")
+
+        loads = _Loads(network, sets, density, random, self.seed)
+        probes = np.empty((len(cover.order), count), dtype=np.float32)
+        done = 0
+        matrix = laplacian(network, diagonal, free=free).normalised()
+        for block in _responses(LinearSolver(matrix), loads):
+            probes[:, done : done + block.shape[1]] = network.with_ghosts(block).take(
+                cover.order, 0
+            )
+            done += block.shape[1]
+            report_progress("probes", done, count)
+        weight = np.where(free, network.degree + diagonal, 0.0)
+        if not space.num_functions:
+            return replace(
+                space, bases=tuple(fit_probes(cover, probes, modes, weight)), probes=probes
+            )
+        fields = np.zeros((len(cover.cell), count))
+        fields[cover.order] = probes
+        return space.with_fields(fields[: len(free)], modes, weight=weight)
 
     def _sets(self, network: Network) -> list[Mask]:
         """The Dirichlet sets that reach the largest cluster."""
@@ -94,28 +109,105 @@ class ProbeBasis:
         ]
         return [mask for mask in masks if global_any(network.comm, mask)]
 
+    def _coefficients(self, network: Network, free: Mask, grounded: bool) -> tuple[Floats, Floats]:
+        """How sources are spread over the nodes, and the diagonal of the probes' matrix."""
+        reaction = nonnegative_values(network, self.reaction, "the reaction") * free
+        density = _unit_sum(network, network.capacity * free) + _unit_sum(network, reaction)
+        if not global_any(network.comm, density):
+            density[free] = 1.0
+        diagonal = reaction
+        if self.time_scale is not None:
+            diagonal += network.capacity * free / require_positive("time_scale", self.time_scale)
+        if grounded:
+            return density, diagonal
+        if not global_any(network.comm, diagonal):
+            diagonal += _slowest_rate(network) * _unit_sum(network, density)
+        # A very long time scale must not round to a singular matrix.
+        return density, diagonal + 1e-12 * network.degree
 
-def _responses(
-    network: Network,
-    solve: Callable[[Floats], Floats],
-    sets: list[Mask],
-    density: Floats,
-    random: int,
-    seed: int,
-) -> Iterator[tuple[float, Floats]]:
-    """Each probe with its weight."""
-    for nodes in sets:
-        load = -outflow(network, nodes.astype(float))
-        for _ in range(_MOMENTS):
-            yield _UNIFORM_WEIGHT, (response := solve(load))
-            load = density * response / (global_norm(network.comm, response) or 1.0)
-    rng, frame = np.random.default_rng(seed), network.frame
-    position = frame.coordinates(network.x) / (frame.extent.max() or 1.0)
-    for number in range(random):
-        wave = np.cos(position @ rng.normal(0, _WAVE_NUMBER, network.dim) + rng.uniform(0, np.pi))
-        on_boundary = sets and number % 3 == 2
-        load = -outflow(network, wave * np.any(sets, axis=0)) if on_boundary else density * wave
-        yield 1.0, solve(load)
+
+class _Loads:
+    """The right-hand sides of the probes, in single precision and of order one. Collective."""
+
+    def __init__(
+        self, network: Network, sets: list[Mask], density: Floats, random: int, seed: int
+    ) -> None:
+        self.comm = network.comm
+        self.sets = len(sets)
+        self.size = len(density)
+        self.density = (density / (global_max(self.comm, density) or 1.0)).astype(np.float32)
+        frame = network.frame
+        rng = np.random.default_rng(seed)
+        # The grid resolves each axis alike, however flat the sample is.
+        per_length = rng.normal(0, _WAVE_NUMBER, (random, network.dim)) / np.where(
+            frame.extent > 0, frame.extent, 1
+        )
+        self._wave_vectors = (per_length @ frame.axes).T
+        self._phases = rng.uniform(0, np.pi, random)
+        self._x = network.with_ghosts(network.x) - frame.origin
+
+        # A boundary has one dimension fewer than the sample, and so fewer patterns.
+        on_boundary = random * (network.dim - 1) // (network.dim + 1) if sets else 0
+        self.weights = np.repeat(
+            [_UNIFORM_WEIGHT, _BOUNDARY_WEIGHT, 1.0], [self.sets, on_boundary, random - on_boundary]
+        )
+        fixed = np.any([np.zeros(self.size, dtype=bool), *sets], axis=0)
+        inner, outer, conductance = edges_into(network, fixed)
+        values = [network.with_ghosts(nodes)[outer] for nodes in sets]
+        values += list(self._waves(outer, slice(on_boundary)).T)
+        self._inner, row = np.unique(inner, return_inverse=True)
+        share = conductance / (global_max(self.comm, conductance) or 1.0)
+        through = sparse.csr_array(
+            (share, (row, np.arange(len(row)))), (len(self._inner), len(row))
+        )
+        self._from_boundary = through @ np.reshape(values, (len(values), len(row))).T
+
+    def _waves(self, nodes: Indices | slice, waves: slice) -> Probes:
+        phases = self._x[nodes] @ self._wave_vectors[:, waves] + self._phases[waves]
+        return np.cos(phases.astype(np.float32))
+
+    def fill(self, block: Probes, first: int) -> None:
+        """Write some of the loads, from one on, into a block of zeros."""
+        given = self._from_boundary[:, first : first + block.shape[1]]
+        block[self._inner, : given.shape[1]] = given
+        waves = slice(first + given.shape[1] - self.sets, first + block.shape[1] - self.sets)
+        if waves.start < waves.stop:
+            for start in range(0, self.size, _CHUNK):
+                nodes = slice(start, min(start + _CHUNK, self.size))
+                block[nodes, given.shape[1] :] = (
+                    self._waves(nodes, waves) * self.density[nodes, None]
+                )
+
+
+def _responses(solver: LinearSolver, loads: _Loads) -> Iterator[Probes]:
+    """The probes in blocks, each scaled to its weight. Moments ride along with the next block."""
+    uniform = np.zeros((loads.size, 0), dtype=np.float32)
+    moments = done = 0
+    while done < len(loads.weights) or uniform.shape[1]:
+        carried = uniform.shape[1]
+        fresh = min(max(_BLOCK, loads.sets) - carried, len(loads.weights) - done)
+        block = np.zeros((loads.size, carried + fresh), dtype=np.float32)
+        block[:, :carried] = uniform * loads.density[:, None]
+        loads.fill(block[:, carried:], done)
+        weights = np.append(np.full(carried, _UNIFORM_WEIGHT), loads.weights[done : done + fresh])
+        solved = solver.solve(block, _RTOL)
+        np.multiply(
+            solved, (weights / _column_norms(loads.comm, solved)).astype(solved.dtype), block
+        )
+        del solved
+        yield block
+        done += fresh
+        moments += 1
+        uniform = block[:, : loads.sets if moments < _MOMENTS else 0].copy()
+
+
+def _column_norms(comm: MPI.Comm, block: Block) -> Floats:
+    squares = np.zeros(block.shape[1])
+    for first in range(0, len(block), _CHUNK):
+        part = block[first : first + _CHUNK].astype(np.float64)
+        squares += np.einsum("ij,ij->j", part, part)
+    norms = np.sqrt(global_sum(comm, squares))
+    return np.where(norms > 0, norms, 1.0)
 
 
 def _unit_sum(network: Network, values: Floats) -> Floats:

@@ -15,7 +15,7 @@ from dolfinx_netms.base.resources import require_memory, single_threaded
 from dolfinx_netms.multiscale import adaptive, extension, update
 from dolfinx_netms.multiscale.cover import Cover
 from dolfinx_netms.multiscale.extension import LocalSolver
-from dolfinx_netms.multiscale.functions import PatchBasis
+from dolfinx_netms.multiscale.functions import Functions, PatchBasis, Probes, no_probes
 from dolfinx_netms.multiscale.galerkin import coarse_system_bytes
 from dolfinx_netms.multiscale.patches import Patch, PatchCutter, join_fragments
 from dolfinx_netms.network.fields import nodal_block
@@ -44,6 +44,8 @@ class MultiscaleSpace:
 
     cover: Cover
     bases: tuple[PatchBasis, ...]
+    #: The global fields that factored functions are made of.
+    probes: Probes
     #: The modes asked of each patch, if the space is purely spectral and so can be updated.
     spectral_modes: Indices | None = None
 
@@ -73,7 +75,7 @@ class MultiscaleSpace:
     @property
     def counts(self) -> Indices:
         """The number of functions in each patch, counting independent modes and the indicator."""
-        return np.array([len(basis.rows) for basis in self.bases])
+        return self.functions.counts.copy()
 
     @property
     def num_functions(self) -> int:
@@ -84,6 +86,14 @@ class MultiscaleSpace:
     def eigenvalues(self) -> list[Floats]:
         """For each patch, the eigenvalues of its spectral modes and of the first one left out."""
         return [basis.eigenvalues for basis in self.bases]
+
+    @cached_property
+    def functions(self) -> Functions:
+        """The rows of R.
+
+        :meta private:
+        """
+        return Functions(self.cover, self.bases, self.probes)
 
     @cached_property
     def recent_systems(self) -> dict[Any, Any]:
@@ -107,14 +117,15 @@ class MultiscaleSpace:
             raise InputError(
                 f"basis must be an object such as SpectralBasis() or ProbeBasis(...), not {basis!r}"
             )
-        counts, cover = self._per_patch(modes, least=0 if self.num_functions else 1), self.cover
-        columns = np.array([basis.rows.shape[1] for basis in self.bases], dtype=float)
+        counts = self._per_patch(modes, least=0 if self.num_functions else 1)
+        cover = self.cover
         functions = np.minimum(counts + 1, cover.sizes) + self.counts
-        comm = self.network.comm
-        stored = 8 * (columns @ functions + 2 * np.sum(functions**2.0))
+        columns = np.array([basis.rows.shape[1] for basis in self.bases], dtype=float)
+        factored = getattr(basis, "is_factored", False) and not self.num_functions
+        stored = 0.0 if factored else 8 * (columns @ functions + 2 * np.sum(functions**2.0))
         require_memory(
-            comm,
-            stored + coarse_system_bytes(cover, functions) / comm.size,
+            self.network.comm,
+            stored + coarse_system_bytes(cover, functions) / self.network.comm.size,
             f"a space of {functions.sum():,} functions, with its coarse system,",
             "use fewer modes, a coarser grid or more machines",
         )
@@ -130,7 +141,7 @@ class MultiscaleSpace:
             modes: How many to ask for.
         """
         counts = self._per_patch(modes, least=0)
-        return self._with(extension.add_local_modes(self.cover, self.bases, solve, counts))
+        return self._with(extension.add_local_modes(self.functions, solve, counts))
 
     @single_threaded
     def with_fields(
@@ -147,7 +158,7 @@ class MultiscaleSpace:
                 default, the nodes' total conductances.
         """
         block, counts = nodal_block(self.network, fields, "the fields"), self._per_patch(modes, 0)
-        return self._with(extension.add_fields(self.cover, self.bases, block, counts, weight))
+        return self._with(extension.add_fields(self.functions, block, counts, weight))
 
     def truncate(
         self,
@@ -175,7 +186,7 @@ class MultiscaleSpace:
             counts = adaptive.modes_within(self.bases, require_count("the budget", budget))
         bases = tuple(b.truncated(int(m)) for b, m in zip(self.bases, counts, strict=True))
         asked = None if self.spectral_modes is None else np.minimum(self.spectral_modes, counts)
-        return MultiscaleSpace(self.cover, bases, asked)
+        return replace(self, bases=bases, spectral_modes=asked)
 
     @single_threaded
     def update(self, network: Network) -> "MultiscaleSpace":
@@ -192,11 +203,11 @@ class MultiscaleSpace:
                 "whole network, so build the space again"
             )
         cover, bases = update.update_spectral(self.cover, self.bases, self.spectral_modes, network)
-        return replace(self, cover=cover, bases=tuple(bases))
+        return replace(self, cover=cover, bases=tuple(bases), probes=no_probes(cover))
 
     def _with(self, changed: Mapping[int, PatchBasis]) -> "MultiscaleSpace":
         bases = tuple(changed.get(patch, old) for patch, old in enumerate(self.bases))
-        return MultiscaleSpace(self.cover, bases)
+        return replace(self, bases=bases, spectral_modes=None)
 
     def _per_patch(self, modes: Modes, least: int) -> Indices:
         with collective_errors(self.network.comm):

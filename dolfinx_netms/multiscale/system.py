@@ -4,11 +4,11 @@ import numpy as np
 from dolfinx.common import Timer
 from scipy import sparse
 
-from dolfinx_netms.base.arrays import Floats, Mask
-from dolfinx_netms.base.ksp import is_same_shift
+from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.petsc import Options
-from dolfinx_netms.multiscale import dependence, functions
+from dolfinx_netms.linalg.solver import is_same_shift
+from dolfinx_netms.multiscale import dependence
 from dolfinx_netms.multiscale.coarse_matrix import CoarseMatrix, CoarseSolver
 from dolfinx_netms.multiscale.galerkin import galerkin_products
 from dolfinx_netms.multiscale.space import MultiscaleSpace
@@ -33,38 +33,37 @@ class CoarseSystem:
         reaction: Floats,
         conductance: Floats | None = None,
     ) -> None:
-        network, comm = space.network, space.network.comm
-        self.free, self.reaction, self._cover = free, reaction, space.cover
+        network = space.network
+        self.free = free
+        self.reaction = reaction
         self._masked = np.flatnonzero(~free)
-        self._rows = dependence.without_overlap_of_full_patches(space.cover, space.bases)
-        self._count = sum(map(len, self._rows))
+        self._functions = dependence.without_overlap_of_full_patches(space.functions)
+        self._count = int(self._functions.counts.sum())
+        conductance = network.conductance if conductance is None else conductance
         # Halfway between the norm that bounds the energy and the plain one, so that neither a
         # strong nor a weak node hides the others.
         weight = np.where(network.degree > 0, np.sqrt(network.degree), 1.0)
-        weights = {"mass": network.capacity}
-        if self._count <= dependence.DENSE_LIMIT:
-            weights["gram"] = weight
-        if global_any(comm, reaction):
-            weights["reaction"] = reaction
-        conductance = network.conductance if conductance is None else conductance
         with Timer("netms: Galerkin products"):
-            stiffness, others = galerkin_products(
-                space.cover, self._rows, free, conductance, list(weights.values())
+            products = galerkin_products(
+                self._functions, free, network.capacity, weight, conductance, reaction
             )
-        terms = dict(zip(weights, others, strict=True))
-        if "reaction" in terms:
-            stiffness = stiffness + terms["reaction"]
-
-        norms, lost = dependence.split_norms(space.cover, self._rows, free, weight)
-        self._kept = np.flatnonzero(norms > 1e-20 * lost)
-        if "gram" in terms and len(self._kept):
-            gram = CoarseMatrix.from_terms(comm, terms["gram"]).select(self._kept)
-            constants = np.concatenate([np.arange(len(rows)) < 2 for rows in self._rows])
-            self._kept = self._kept[dependence.independent_functions(gram, constants[self._kept])]
+        self._kept = np.flatnonzero(products.free_norms > 1e-20 * products.masked_norms)
+        mass = CoarseMatrix.from_terms(network.comm, products.mass)
+        searched = len(self._kept) and not self.may_be_dependent
+        if searched and not dependence.are_independent(mass.select(self._kept)):
+            self._drop_dependent(weight)
         self.size = len(self._kept)
-        self.stiffness = CoarseMatrix.from_terms(comm, stiffness).select(self._kept)
-        self.mass = CoarseMatrix.from_terms(comm, terms["mass"]).select(self._kept)
+        self.mass = mass.select(self._kept)
+        stiffness = CoarseMatrix.from_terms(network.comm, products.stiffness)
+        self.stiffness = stiffness.select(self._kept)
         self._last_solver: tuple[float, Options | None, CoarseSolver] | None = None
+
+    def _drop_dependent(self, weight: Floats) -> None:
+        functions = self._functions
+        terms = galerkin_products(functions, self.free, weight, weight).mass
+        gram = CoarseMatrix.from_terms(functions.cover.network.comm, terms).select(self._kept)
+        constants = np.concatenate([np.arange(count) < 2 for count in functions.counts])
+        self._kept = self._kept[dependence.independent_functions(gram, constants[self._kept])]
 
     @property
     def may_be_dependent(self) -> bool:
@@ -83,31 +82,36 @@ class CoarseSystem:
 
     def restrict(self, values: Floats) -> Floats:
         """R times a block of nodal values. Collective."""
-        masked = values.copy()
-        masked[self._masked] = 0.0
-        return functions.restrict(self._cover, self._rows, masked)[self._kept]
+        nodes = np.flatnonzero(values.any(axis=1))
+        return self.restrict_at(nodes, values[nodes])
+
+    def restrict_at(self, nodes: Indices, values: Floats) -> Floats:
+        """The same for a block that is zero but at some nodes. Collective."""
+        free = self.free[nodes]
+        return self._functions.restrict(nodes[free], values[free])[self._kept]
 
     def prolong(self, coefficients: Floats) -> Floats:
         """Rᵀ times a block of coefficients."""
         padded = np.zeros((self._count, coefficients.shape[1]))
         padded[self._kept] = coefficients
-        values = functions.prolong(self._cover, self._rows, padded)
+        values = self._functions.prolong(padded)
         values[self._masked] = 0.0
         return values
 
     def prolongation_rows(self) -> sparse.csr_array:
         """The rows of Rᵀ for this rank's nodes."""
-        cover, size = self._cover, len(self.free)
+        functions = self._functions
+        cover = functions.cover
         pieces = [cover.piece(patch, cover.order) for patch in range(cover.num_patches)]
-        counts = [len(rows) for rows in self._rows]
+        counts = functions.counts
         lengths = np.repeat([len(piece) for piece in pieces], counts)
         columns = (
-            np.concatenate([rows.ravel() for rows in self._rows]),
+            np.concatenate([functions.of_patch(patch).ravel() for patch in range(len(pieces))]),
             np.concatenate(list(map(np.tile, pieces, counts))),
             np.concatenate([[0], np.cumsum(lengths)]),
         )
         whole = sparse.csc_array(columns, shape=(len(cover.cell), self._count))
-        return sparse.diags_array(self.free * 1.0) @ whole[:, self._kept].tocsr()[:size]
+        return sparse.diags_array(self.free * 1.0) @ whole[:, self._kept].tocsr()[: len(self.free)]
 
 
 def shared_system(space: MultiscaleSpace, free: Mask, reaction: Floats) -> CoarseSystem:

@@ -10,7 +10,7 @@ from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import global_any, global_sum
 from dolfinx_netms.multiscale.cover import Cover
 from dolfinx_netms.multiscale.extension import add_local_modes
-from dolfinx_netms.multiscale.functions import PatchBasis, empty_basis
+from dolfinx_netms.multiscale.functions import Functions, PatchBasis, empty_basis, no_probes
 from dolfinx_netms.multiscale.spectral import local_modes
 from dolfinx_netms.network.graph import Network
 
@@ -39,5 +39,6 @@ def update_spectral(
         new_cover = copy.copy(cover)
         new_cover.network = network
     kept = [empty_basis(new_cover, p) if redo[p] else basis for p, basis in enumerate(bases)]
-    solved = add_local_modes(new_cover, kept, local_modes, np.where(redo, np.maximum(modes, 1), 0))
+    functions = Functions(new_cover, kept, no_probes(new_cover))
+    solved = add_local_modes(functions, local_modes, np.where(redo, np.maximum(modes, 1), 0))
     return new_cover, [solved.get(patch, basis) for patch, basis in enumerate(kept)]

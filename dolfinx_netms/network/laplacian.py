@@ -1,22 +1,20 @@
 """The weighted Laplacian L, as a matrix and edge by edge."""
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_netms.base.arrays import Floats, Indices, Mask, sum_by
-from dolfinx_netms.base.petsc import create_matrix
+from dolfinx_netms.base.arrays import Floats, Indices, Mask
+from dolfinx_netms.base.parallel import global_any, global_max
+from dolfinx_netms.linalg.matrix import GroundedLaplacian, net_outflow
 from dolfinx_netms.network.graph import Network
-
-
-def _flux(values: Floats, edges: Indices, conductance: Floats) -> Floats:
-    # An edge that is not there carries nothing, even next to an undetermined (NaN) node.
-    return np.where(conductance > 0, conductance * (values[edges[:, 0]] - values[edges[:, 1]]), 0.0)
 
 
 def edge_flux(network: Network, u: Floats) -> Floats:
     """The flow w (u_i - u_j) along each of this rank's edges (i, j). Collective."""
-    return _flux(network.with_ghosts(u), network.edges, network.conductance)
+    values = network.with_ghosts(u)
+    drop = values[network.edges[:, 0]] - values[network.edges[:, 1]]
+    # An edge that is not there carries nothing, even next to an undetermined (NaN) node.
+    return np.where(network.conductance > 0, network.conductance * drop, 0.0)
 
 
 def outflow(network: Network, u: Floats) -> Floats:
@@ -25,23 +23,31 @@ def outflow(network: Network, u: Floats) -> Floats:
     Taking differences first keeps the digits that the assembled matrix loses at high contrast.
     """
     values = network.with_ghosts(u)
-    edges, conductance = network.touching_edges, network.touching_conductance
-    # Boundary data are zero nearly everywhere, and are applied once for every run.
-    if 20 * np.count_nonzero(live := values != 0) < len(values):
-        active = np.flatnonzero(live.take(edges[:, 0]) | live.take(edges[:, 1]))
-        edges, conductance = edges[active], conductance[active]
-    flux, size = _flux(values, edges, conductance), len(values)
-    return (sum_by(edges[:, 0], flux, size) - sum_by(edges[:, 1], flux, size))[: len(u)]
+    return net_outflow(network.touching_edges, network.touching_conductance, values)[: len(u)]
 
 
-def laplacian_rows(
+def edges_into(network: Network, nodes: Mask) -> tuple[Indices, Indices, Floats]:
+    """The edges from this rank's other nodes into a set: both their ends, and conductances.
+
+    Collective. The ends in the set may be ghosts.
+    """
+    edges = network.touching_edges
+    inside = network.with_ghosts(nodes).take(edges)
+    crossing = np.flatnonzero(inside[:, 0] != inside[:, 1])
+    side = inside[crossing, 0].astype(int)
+    outer = edges[crossing, side]
+    own = outer < len(nodes)
+    return outer[own], edges[crossing, 1 - side][own], network.touching_conductance[crossing][own]
+
+
+def laplacian(
     network: Network,
     diagonal: Floats | float = 0.0,
     *,
     free: Mask | None = None,
     kept: Mask | None = None,
-) -> sparse.csr_array:
-    """This rank's rows of L + diag(diagonal), with global columns. Collective.
+) -> GroundedLaplacian:
+    """L + diag(diagonal). Collective.
 
     Args:
         network: The network.
@@ -49,32 +55,28 @@ def laplacian_rows(
         free: The unknown nodes. The others keep only a positive diagonal entry.
         kept: The nodes to have rows and columns for. By default all do.
     """
-    comm, everywhere = network.comm, np.ones(len(network.x), dtype=bool)
-    kept = everywhere if kept is None else kept
-    free = kept if free is None else free & kept
-    counts = comm.allgather(int(kept.sum()))
-    row = np.cumsum(kept, dtype=PETSc.IntType) - 1
-    number = row + sum(counts[: comm.rank])
-    column = network.with_ghosts(np.where(free, number, -1))
+    size = len(network.x)
+    free = np.ones(size, dtype=bool) if free is None else free
+    free = free if kept is None else free & kept
+    edges = network.touching_edges
+    weights = network.touching_conductance.copy()
+    ground = np.array(np.broadcast_to(diagonal, size))
 
-    first, second = network.touching_edges.T
-    weights = network.touching_conductance
-    coupled = (column[first] >= 0) & (column[second] >= 0) & (first != second) & (weights > 0)
-    forward, backward = coupled & (first < len(row)), coupled & (second < len(row))
-    entries = (network.degree + diagonal)[kept]
-    entries[~free[kept] & (entries == 0)] = max(comm.allgather(entries.max(initial=0.0))) or 1.0
-    values = np.concatenate([entries, -weights[forward], -weights[backward]])
-    rows = np.concatenate([row[kept], row[first[forward]], row[second[backward]]])
-    columns = np.concatenate([number[kept], column[second[forward]], column[first[backward]]])
-    return sparse.csr_array((values, (rows, columns)), shape=(counts[comm.rank], sum(counts)))
+    # An edge to a node that is not free grounds both its ends.
+    is_free = network.with_ghosts(free).take(edges)
+    cut = np.flatnonzero(~(is_free[:, 0] & is_free[:, 1]))
+    cut = cut[edges[cut, 0] != edges[cut, 1]]
+    ends = edges[cut].ravel()
+    np.add.at(ground, ends[ends < size], np.repeat(weights[cut], 2)[ends < size])
+    weights[cut] = 0.0
+    idle = ~free & (ground == 0)
+    ground[idle] = global_max(network.comm, [ground.max(initial=0), weights.max(initial=0)]) or 1.0
+
+    x = network.with_ghosts(network.x)
+    matrix = GroundedLaplacian(network.comm, edges, weights, ground, network.index_map.ghosts, x)
+    return matrix if kept is None or not global_any(network.comm, ~kept) else matrix.select(kept)
 
 
-def laplacian_matrix(
-    network: Network,
-    diagonal: Floats | float = 0.0,
-    *,
-    free: Mask | None = None,
-    kept: Mask | None = None,
-) -> PETSc.Mat:
-    """:func:`laplacian_rows` as a PETSc matrix. Collective."""
-    return create_matrix(network.comm, laplacian_rows(network, diagonal, free=free, kept=kept))
+def laplacian_rows(network: Network) -> sparse.csr_array:
+    """This rank's rows of L, with global columns. Collective."""
+    return laplacian(network).rows()

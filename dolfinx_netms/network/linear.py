@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_netms.base.arrays import Floats, Mask
-from dolfinx_netms.base.ksp import LinearSolver, asks_for_direct, cholesky_options, without_dashes
-from dolfinx_netms.base.parallel import global_any, global_sum
+from dolfinx_netms.base.arrays import Mask
+from dolfinx_netms.base.ksp import asks_for_direct, cholesky_options
+from dolfinx_netms.base.parallel import global_sum
 from dolfinx_netms.base.petsc import Options
-from dolfinx_netms.base.resources import machine_memory, require_memory
+from dolfinx_netms.base.resources import require_memory
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.network.laplacian import laplacian_matrix
 
 #: A factorisation costs the cube of the separator, and multigrid the number of entries. Below this
 #: ratio of the two, the factorisation wins a single solve.
@@ -88,54 +87,3 @@ def default_options(
 ) -> dict[str, Any]:
     """Options for the kind of solver that the overrides name, or else the faster. Collective."""
     return _shape(network, free).options(overrides, many_solves=many_solves)
-
-
-def fine_solver(
-    network: Network,
-    diagonal: Floats,
-    free: Mask,
-    *,
-    kept: Mask | None = None,
-    many_solves: bool = False,
-    recycle: bool = True,
-    iterative: bool = False,
-    rtol: float = 1e-10,
-    petsc_options: Options | None = None,
-    preconditioner: object | None = None,
-) -> LinearSolver:
-    """A solver for L + diag(diagonal) on the free nodes. Collective.
-
-    Args:
-        network: The network.
-        diagonal: What to add at each node.
-        free: The unknown nodes; others get a diagonal row.
-        kept: The nodes that vectors have entries for. By default all.
-        many_solves: Whether the set-up will be used again and again.
-        recycle: Whether those solves are alike, so that earlier ones give good guesses.
-        iterative: Start with multigrid whatever the size.
-        rtol: The tolerance, if the solver is iterative.
-        petsc_options: The user's options.
-        preconditioner: A context for a PETSc PC of type ``python``, to use with CG.
-    """
-    overrides, defaults, fallback = without_dashes(petsc_options or {}), dict(CG), None
-    if preconditioner is None:
-        shape = _shape(network, free if kept is None else free & kept)
-        defaults = shape.options(MULTIGRID if iterative else overrides, many_solves=many_solves)
-        ours = defaults["ksp_type"] == "cg" and overrides.keys() <= {"ksp_rtol"}
-        if ours and not global_any(network.comm, shape.factor_bytes > machine_memory() / 2):
-            defaults["ksp_max_it"], fallback = _PATIENCE, shape.direct_options()
-    matrix = laplacian_matrix(network, diagonal, free=free, kept=kept)
-    tiny = network.comm.size > 1 and matrix.size[0] <= _REDUNDANT_ROWS
-    if tiny and defaults["ksp_type"] == "preonly" and not overrides:
-        serial = {
-            f"redundant_{name}": value for name, value in cholesky_options(mumps=False).items()
-        }
-        defaults = {"ksp_type": "preonly", "pc_type": "redundant", **serial}
-    return LinearSolver(
-        matrix,
-        defaults | {"ksp_rtol": rtol},
-        overrides,
-        preconditioner=preconditioner,
-        recycle=many_solves and recycle,
-        fallback=fallback,
-    )

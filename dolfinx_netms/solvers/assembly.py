@@ -9,7 +9,7 @@ from scipy import sparse
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.petsc import create_matrix, create_vector
 from dolfinx_netms.multiscale.coarse_matrix import SHIFTS, CoarseMatrix
-from dolfinx_netms.network.laplacian import laplacian_rows
+from dolfinx_netms.network.laplacian import laplacian
 from dolfinx_netms.solvers.model import Model
 
 
@@ -86,7 +86,7 @@ class Layout:
     def stiffness(self) -> PETSc.Mat:
         """R (L + diag r) Rᵀ."""
         model = self._model
-        rows = laplacian_rows(model.network, model.reaction, free=model.free, kept=model.nodal)
+        rows = laplacian(model.network, model.reaction, free=model.free, kept=model.nodal).rows()
         coarse = model.coarse.stiffness if model.coarse else None
         return self._with_coarse(coarse, self._renumbered(rows, self._nodal_numbers))
 

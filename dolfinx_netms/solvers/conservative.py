@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import ConvergenceError, InputError
 from dolfinx_netms.base.parallel import global_max
-from dolfinx_netms.network.laplacian import edge_flux, outflow
-from dolfinx_netms.network.linear import fine_solver
+from dolfinx_netms.linalg.solver import LinearSolver
+from dolfinx_netms.network.laplacian import edge_flux, laplacian, outflow
 from dolfinx_netms.solvers.floating import FloatingClusters
 from dolfinx_netms.solvers.stepping import Run
 
@@ -25,7 +25,7 @@ def conservative_flux(run: Run, u: Floats, time: float) -> Floats:
     model, network = run.model, run.model.network
     supply = run.loadings[0].source(time) - model.reaction * u - _storage(run, u, time)
     free = ~model.fixed & ~FloatingClusters(network, model.fixed, steady=True).pinned
-    solver = fine_solver(network, np.zeros(len(u)), free)
+    solver = LinearSolver(laplacian(network, free=free))
     flux, imbalance = edge_flux(network, u), np.where(free, supply - outflow(network, u), 0.0)
     for _ in range(_ROUNDS):
         # Corrections are added as fluxes: as potentials, the small ones would be rounded away.

@@ -11,18 +11,15 @@ import numpy as np
 from dolfinx.common import Timer
 
 from dolfinx_netms.base.arrays import Floats
-from dolfinx_netms.base.parallel import global_max, global_norm, global_sum
+from dolfinx_netms.base.parallel import global_norm, global_sum
 from dolfinx_netms.base.resources import report_progress
+from dolfinx_netms.linalg.solver import LinearSolver
 from dolfinx_netms.multiscale.cover import Cover
-from dolfinx_netms.network.graph import Network
-from dolfinx_netms.network.linear import fine_solver
+from dolfinx_netms.network.laplacian import laplacian
 from dolfinx_netms.solvers.stepping import Run
 
 #: The tolerance of one step. What the steps leave out adds up, so a long run needs a tighter one.
 _RTOL, _RTOL_OF_RUN = 2e-3, 0.2
-#: Where multigrid works well, it meets that tolerance in fewer iterations than this.
-_BRISK = 10
-_TIGHTEST = 1e-10
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,38 +58,13 @@ class ErrorEquation:
         diagonal = (
             model.reaction + self._shift * network.capacity + model.floating.leak(self._shift)
         )
-        self._rtol = max(
-            min(_RTOL, _RTOL_OF_RUN / run.grid.steps, 2 / _contrast(network)), _TIGHTEST
-        )
-        self._solver = fine_solver(
-            network,
-            diagonal,
-            self._free,
-            many_solves=True,
-            rtol=self._rtol,
-            iterative=True,
-        )
+        self._rtol = min(_RTOL, _RTOL_OF_RUN / run.grid.steps)
+        self._solver = LinearSolver(laplacian(network, diagonal, free=self._free))
 
     def _solve(self, residual: Floats, *, last: bool) -> Floats:
-        error = self._solve_until_sure(residual)
-        if last:
-            # Rates are read from the last error, and its gradients need a digit more.
-            rtol = self._solver.ksp.rtol
-            self._solver.ksp.setTolerances(rtol=max(rtol / 20, _TIGHTEST))
-            error = self._solver.solve(residual)
-            self._solver.ksp.setTolerances(rtol=rtol)
-        return error * self._free
-
-    def _solve_until_sure(self, residual: Floats) -> Floats:
-        """Slow convergence shows that the residual understates the error, so go on further."""
-        solver, before = self._solver, self._solver.iterations
-        while True:
-            error, taken = solver.solve(residual), max(solver.iterations - before, 1)
-            # The condition number goes with the square of the iterations.
-            needed = max(self._rtol * (_BRISK / taken) ** 2, _TIGHTEST)
-            if solver.is_direct or needed > solver.ksp.rtol / 2:
-                return error
-            solver.ksp.setTolerances(rtol=needed)
+        # Rates are read from the last error, and its gradients need a digit more.
+        rtol = self._rtol / 20 if last else self._rtol
+        return self._solver.solve_in_series(residual, rtol) * self._free
 
     def march(self, run: Run) -> Iterator[tuple[int, Floats, Floats]]:
         """The index, the nodal values and the error of the start and of each step. Collective."""
@@ -108,19 +80,6 @@ class ErrorEquation:
             yield step.index, u, error
             previous = u + error
             report_progress("error estimate", step.index, run.grid.steps)
-
-
-def _contrast(network: Network) -> float:
-    """How much stronger the strong edges are than the typical ones.
-
-    Multigrid can overlook the level of a strongly joined group of nodes, whose error then shows in
-    the residual only this many times smaller.
-    """
-    logs = np.log(network.conductance[network.conductance > 0])
-    count, total, squares = global_sum(network.comm, [np.sum(logs**power) for power in (0, 1, 2)])
-    mean = total / max(count, 1)
-    deviation = np.sqrt(max(squares / max(count, 1) - mean**2, 0.0))
-    return float(np.exp(max(global_max(network.comm, np.maximum(logs - mean, 0)), 2 * deviation)))
 
 
 def estimate_error(run: Run, times: Floats) -> ErrorEstimate:

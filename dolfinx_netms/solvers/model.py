@@ -6,15 +6,14 @@ import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Mask, scale_rows
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.base.ksp import LinearSolver, is_same_shift
 from dolfinx_netms.base.parallel import global_any, global_sum
 from dolfinx_netms.base.petsc import Options
+from dolfinx_netms.linalg.solver import LinearSolver, is_same_shift
 from dolfinx_netms.multiscale.coarse_matrix import CoarseSolver
 from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.multiscale.system import shared_system
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.network.laplacian import outflow
-from dolfinx_netms.network.linear import fine_solver
+from dolfinx_netms.network.laplacian import laplacian, outflow
 from dolfinx_netms.solvers.floating import FloatingClusters
 
 
@@ -37,7 +36,7 @@ class ModelSolver:
         """The solution for each column. Collective."""
         head, tail = rhs[: self._split], rhs[self._split :]
         head = self._coarse.solve(head) if self._coarse else head
-        return np.concatenate([head, self.nodal.solve(tail) if self.nodal else tail])
+        return np.concatenate([head, self.nodal.solve_in_series(tail) if self.nodal else tail])
 
 
 class Model:
@@ -129,13 +128,10 @@ class Model:
         if self.coarse and self.num_coarse:
             coarse = self.coarse.solver(shift, self._options)
         if global_any(network.comm, self.nodal):
-            nodal = fine_solver(
-                network,
-                self.reaction + shift * network.capacity + self.floating.leak(shift),
-                self.free,
-                kept=self.nodal,
-                many_solves=not self.steady,
-                petsc_options=None if self.coarse else self._options,
+            diagonal = self.reaction + shift * network.capacity + self.floating.leak(shift)
+            nodal = LinearSolver(
+                laplacian(network, diagonal, free=self.free, kept=self.nodal),
+                None if self.coarse else self._options,
                 preconditioner=self._preconditioner,
             )
         return ModelSolver(coarse, self.num_coarse, nodal)

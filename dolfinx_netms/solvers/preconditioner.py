@@ -5,10 +5,10 @@ from petsc4py import PETSc
 
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.base.ksp import patch_cholesky_options
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.petsc import local_rows, new_prefix, scoped_options
 from dolfinx_netms.base.resources import single_threaded
+from dolfinx_netms.linalg.policy import serial_cholesky
 from dolfinx_netms.multiscale.patches import share_patches
 from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.multiscale.system import CoarseSystem
@@ -135,9 +135,7 @@ def _patch_solves(space: MultiscaleSpace, operator: PETSc.Mat) -> PETSc.PC:
     pc.setASMOverlap(0)
     pc.setASMLocalSubdomains(len(sets), sets)
     largest = max(map(len, domains))
-    direct = patch_cholesky_options(
-        largest, largest * (1 + 2 * network.num_edges / network.num_nodes)
-    )
+    direct = serial_cholesky(largest, largest * (1 + 2 * network.num_edges / network.num_nodes))
     with scoped_options(prefix, {f"sub_{name}": value for name, value in direct.items()}):
         pc.setUp()
         pc.setUpOnBlocks()

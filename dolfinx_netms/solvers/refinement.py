@@ -22,7 +22,7 @@ def refine(model: Model, u: Floats, source: Floats, levels: Floats) -> Floats:
     comm, solver = model.network.comm, model.solver(0.0)
     u, last = np.nan_to_num(u), np.inf
     iterative = solver.nodal if model.coarse is None and solver.nodal else None
-    rtol = 0.0 if iterative is None or iterative.is_direct else iterative.ksp.rtol
+    rtol = 0.0 if iterative is None or iterative.is_direct else iterative.rtol
     for _ in range(_ROUNDS):
         residual = model.residual(u, source)
         # A correction by CG costs as much as the solve, so it must be seen to be needed.

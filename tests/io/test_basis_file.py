@@ -86,14 +86,14 @@ def test_missing_cut_foreign_and_newer_files(shared_tmp_path):
         np.savez(shared_tmp_path / "foreign.npz", header=np.array([{}]))
         with zipfile.ZipFile(shared_tmp_path / "newer", "w") as archive:
             archive.writestr(
-                "header.json", json.dumps({"format": "dolfinx-netms space", "version": 2})
+                "header.json", json.dumps({"format": "dolfinx-netms space", "version": 3})
             )
     network = fixture_graph().network()
     faults = {
         "gone": "No such file",
         "cut": "cut short",
         "foreign.npz": "not a saved",
-        "newer": "version 2",
+        "newer": "version 3",
     }
     for name, message in faults.items():
         with pytest.raises(netms.InputError, match=f"{name}.* {message}"):

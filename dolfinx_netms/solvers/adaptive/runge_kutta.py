@@ -8,8 +8,8 @@ from petsc4py import PETSc
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import ConvergenceError, InputError, require_count
-from dolfinx_netms.base.ksp import without_dashes
 from dolfinx_netms.base.petsc import Options, new_prefix, scoped_options
+from dolfinx_netms.linalg.policy import checked_options
 from dolfinx_netms.solvers.adaptive.stages import Equations
 
 #: PETSc shortens a rejected step by at least its safety factor, and at most its lower clip. With
@@ -30,7 +30,7 @@ _MARGIN = 0.2
 
 def read_options(options: Options | None) -> tuple[int, int]:
     """The order of the method and the limit on steps, from the user's options."""
-    given = without_dashes(options or {})
+    given = checked_options(options or {})
     order, limit = str(given.pop("ts_arkimex_type", 4)), given.pop("ts_max_steps", 100_000)
     if given.get("ts_type") == "arkimex":
         del given["ts_type"]

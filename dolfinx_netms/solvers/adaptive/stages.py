@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats, Indices, scale_rows
 from dolfinx_netms.base.errors import ConvergenceError
 from dolfinx_netms.base.parallel import global_max, global_norm
-from dolfinx_netms.network.laplacian import laplacian_matrix
+from dolfinx_netms.network.laplacian import laplacian
 from dolfinx_netms.solvers.forcing import Forcing, Projected
 from dolfinx_netms.solvers.loading import Loading
 from dolfinx_netms.solvers.model import Model, ModelSolver
@@ -63,10 +63,9 @@ class Equations:
             self._sums = self._project(_random_signs(network.node_ids) / network.num_nodes**0.5)
         nodal = network.comm.allreduce(np.count_nonzero(model.nodal))
         if model.coarse and nodal:
-            self._nodal_stiffness = laplacian_matrix(
+            self._nodal_stiffness = laplacian(
                 network, model.reaction, free=model.free, kept=model.nodal
             )
-            self._nodal_vectors = self._nodal_stiffness.createVecs()
         unknowns = model.num_coarse + np.count_nonzero(model.nodal)
         self._x, self._levels = slice(unknowns), slice(unknowns, unknowns + model.floating.count)
         self.gauge = slice(self._levels.stop, None)
@@ -127,10 +126,7 @@ class Equations:
             return -model.residual(x * model.free, np.zeros(len(x)))
         head, tail = np.split(x, [model.num_coarse])
         if self._nodal_stiffness is not None:
-            vector, product = self._nodal_vectors
-            vector.array_w[:] = tail
-            self._nodal_stiffness.mult(vector, product)
-            tail = product.array_r
+            tail = self._nodal_stiffness @ tail
         return np.concatenate([model.coarse.stiffness @ head, tail])
 
     def _solve(self, shift: float, rhs: Floats) -> Floats:

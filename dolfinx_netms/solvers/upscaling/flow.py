@@ -5,14 +5,12 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
-from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats, Indices, Mask, sum_by
-from dolfinx_netms.base.ksp import LinearSolver, cholesky_options
-from dolfinx_netms.base.petsc import create_matrix
+from dolfinx_netms.linalg.matrix import GroundedLaplacian
+from dolfinx_netms.linalg.solver import LinearSolver
 from dolfinx_netms.network.partition import clusters_by_size
 
-_MUMPS_NODES = 10_000
 #: The depth of an end, in mean edges. Just under one, it is the last layer of a lattice.
 _END_DEPTH = 0.9
 
@@ -65,13 +63,11 @@ def flow_between(edges: Indices, conductance: Floats, low: Mask, high: Mask) -> 
 
 def _harmonic(edges: Indices, conductance: Floats, free: Mask, high: Mask) -> Floats:
     tails, heads = np.concatenate([edges, edges[:, ::-1]]).T
-    weights, size = np.tile(conductance, 2), int(free.sum())
-    number, coupled = np.cumsum(free) - 1, free[tails] & free[heads]
-    degree = sum_by(tails, weights, len(free))[free]
+    weights = np.tile(conductance, 2)
+    ground = sum_by(tails, weights * ~free[heads], len(free))[free]
     load = sum_by(tails, weights * high[heads], len(free))[free]
-    rows, columns = (np.append(number[ends[coupled]], np.arange(size)) for ends in (tails, heads))
-    entries = np.append(-weights[coupled], degree)
-    matrix = create_matrix(
-        MPI.COMM_SELF, sparse.csr_array((entries, (rows, columns)), (size, size))
-    )
-    return LinearSolver(matrix, cholesky_options(mumps=size > _MUMPS_NODES)).solve(load)
+    inner = free[edges].all(axis=1)
+    numbered = (np.cumsum(free) - 1)[edges[inner]]
+    no_ghosts = np.zeros(0, dtype=int)
+    matrix = GroundedLaplacian(MPI.COMM_SELF, numbered, conductance[inner], ground, no_ghosts)
+    return LinearSolver(matrix).solve(load)

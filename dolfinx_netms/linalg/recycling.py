@@ -1,10 +1,10 @@
 """Initial guesses from earlier solutions of the same system."""
 
 import numpy as np
-from petsc4py import PETSc
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.parallel import global_sum
+from dolfinx_netms.linalg.matrix import GroundedLaplacian
 
 _CAPACITY = 24
 _KEPT_WHEN_FULL = 12
@@ -17,11 +17,11 @@ class RecycledGuess:
     stops changing, and forgets everything whenever its basis is full.
     """
 
-    def __init__(self, matrix: PETSc.Mat) -> None:
-        self._matrix, self._comm = matrix, matrix.comm.tompi4py()
-        self._in, self._out = matrix.createVecs()
+    def __init__(self, matrix: GroundedLaplacian) -> None:
+        self._matrix = matrix
+        self._comm = matrix.comm
         # Rows that are orthonormal in the matrix's inner product. Unused ones cost no memory.
-        self._basis = np.empty((_CAPACITY, self._in.getLocalSize()))
+        self._basis = np.empty((_CAPACITY, len(matrix.ground)))
         self._count = 0
         # The coordinates of the latest solutions in that basis.
         self._latest = np.zeros((_KEPT_WHEN_FULL, _CAPACITY))
@@ -37,10 +37,11 @@ class RecycledGuess:
 
     def learn(self, change: Floats) -> None:
         """Take in what the solver added to the last guess."""
-        basis, solution = self._basis[: self._count], self._latest[0]
-        self._in.array_w[:] = change
-        self._matrix.mult(self._in, self._out)
-        energy, overlap = self._in.dot(self._out), global_sum(self._comm, basis @ self._out.array_r)
+        basis = self._basis[: self._count]
+        solution = self._latest[0]
+        image = self._matrix @ change
+        energy = self._comm.allreduce(change @ image)
+        overlap = global_sum(self._comm, basis @ image)
         solution[: self._count] += overlap
         new = energy - overlap @ overlap
         if new > 1e-3 * energy and new > 1e-26 * (solution @ solution):

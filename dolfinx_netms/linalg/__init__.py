@@ -1,0 +1,1 @@
+"""The linear solver: its choice of method, approximate Cholesky, and the PETSc side."""

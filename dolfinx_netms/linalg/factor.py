@@ -1,0 +1,150 @@
+"""The approximate Cholesky factorisation of a grounded Laplacian.
+
+Nodes of degree three or less are eliminated exactly, and iterations run on the *core* that is
+left. The core is factorised by sampled elimination (Kyng and Sachdeva), with the sampling rule
+that Chen, Liang and Biros give in arXiv:2011.07769.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from dolfinx.common import Timer
+
+from dolfinx_netms.base.arrays import Floats, Indices
+from dolfinx_netms.base.parallel import global_max, private_comm
+from dolfinx_netms.linalg.elimination import Elimination, Graph
+from dolfinx_netms.linalg.interface import InterfaceFactor, SharedNodes
+from dolfinx_netms.linalg.kernels import sorting, sweeps
+from dolfinx_netms.linalg.kernels.sorting import INDEX
+from dolfinx_netms.linalg.kernels.sweeps import CHUNK, Edges, Rows
+from dolfinx_netms.linalg.matrix import GroundedLaplacian
+from dolfinx_netms.linalg.rows import add_parts, empty_parts
+
+
+class ApproximateFactor:
+    """M ≈ A for a grounded Laplacian A. Making one, and all methods, are collective.
+
+    Each edge between ranks is kept by the lower one, so A is the sum of the ranks' graphs.
+
+    Args:
+        matrix: A.
+        seed: The seed of the sampling.
+
+    Attributes:
+        scale: The factor by which A was brought to order one. All but ``apply`` work on that.
+        size: The rows of a work array.
+        place: Where this rank's rows of A are in it.
+    """
+
+    def __init__(self, matrix: GroundedLaplacian, seed: int = 0) -> None:
+        self.comm = matrix.comm
+        with Timer("netms: approximate Cholesky"):
+            graph, nodes, self.scale = _own_graph(matrix)
+            held = nodes.lowest != nodes.highest
+            order = None if matrix.x is None else sorting.morton_order(matrix.x)
+            exact = Elimination(graph, held, seed, order)
+            del graph
+            exact.eliminate_exactly()
+            in_core, core = exact.remainder()
+
+            sampled = Elimination(core, held[in_core], seed)
+            sampled.eliminate_all()
+            between, schur = sampled.remainder()
+            self._sampled, core_place = sampled.columns(np.float32)
+            self._exact, place = exact.columns(np.float64, core_place)
+            del exact, sampled
+            self._core = _sorted_edges(core, core_place)
+            shared = nodes.select(in_core[between])
+            self._interface = InterfaceFactor(private_comm(self.comm), schur, shared, seed)
+        self.size = len(place)
+        self.place = place[: len(matrix.ground)]
+
+    def reduce(self, work: Rows) -> Rows:
+        """Pass a right-hand side on to the core, and return the core's rows of it."""
+        count = len(self._exact.inverse_pivots)
+        sweeps.substitute_forward(self._exact, work, empty_parts(count, like=work))
+        return work[count:]
+
+    def extend(self, work: Rows) -> None:
+        """Complete the solution, after the core's rows have been solved for in place."""
+        sweeps.substitute_back(self._exact, work)
+
+    def start_preconditioning(self, z: Rows) -> Floats:
+        """Do all of z ← M⁻¹ z on the core but the last sweep. Returns our share of zᵀ M⁻¹ z."""
+        count = len(self._sampled.inverse_pivots)
+        parts = empty_parts(count, like=z)
+        sweeps.substitute_forward(self._sampled, z, parts)
+        return add_parts(parts) + self._interface.solve(z[count:])
+
+    def apply(self, rhs: Floats) -> Floats:
+        """M⁻¹ times this rank's part of a vector."""
+        work = np.zeros(self.size)
+        work[self.place] = rhs
+        core = self.reduce(work)
+        self.start_preconditioning(core)
+        sweeps.substitute_back(self._sampled, core)
+        self.extend(work)
+        return self.scale * work.take(self.place)
+
+    def next_direction(
+        self, vectors: tuple[Rows, Rows, Rows, Rows], factors: Rows
+    ) -> tuple[Floats, Floats]:
+        """The last sweep, fused with a step of CG. Returns our shares of zᵀ z and pᵀ A p."""
+        squares = empty_parts(len(self._core.ground), like=factors)
+        energies = np.empty_like(squares)
+        sweeps.next_direction(self._sampled, self._core, vectors, factors, squares, energies)
+        return add_parts(squares), add_parts(energies)
+
+    @cached_property
+    def amplification(self) -> float:
+        """About ‖A⁻¹ diag(A)‖ on the core: how much the rounding of a vector can grow."""
+        ends, weights, ground, _ = self._core
+        diagonal = ground.copy()
+        sweeps.add_degrees(ends, weights, diagonal)
+        self.start_preconditioning(diagonal)
+        sweeps.substitute_back(self._sampled, diagonal)
+        return global_max(self.comm, diagonal)
+
+    @cached_property
+    def largest_inverse_pivot(self) -> float:
+        """How far the weakest node lies below the strongest."""
+        both = (self._exact, self._sampled)
+        return global_max(self.comm, [part.inverse_pivots.max(initial=0) for part in both])
+
+
+def _own_graph(matrix: GroundedLaplacian) -> tuple[Graph, SharedNodes, float]:
+    """This rank's terms of the matrix on its rows and ghosts, scaled to order one."""
+    comm = matrix.comm
+    size = len(matrix.ground)
+    scale = float(2.0 ** -np.frexp(matrix.largest())[1])
+    weights = scale * matrix.weights
+    ground = np.concatenate([scale * matrix.ground, np.zeros(len(matrix.ghosts))])
+
+    starts = matrix.row_starts()
+    owners = np.searchsorted(starts, matrix.ghosts, side="right") - 1
+    numbers = np.concatenate([np.arange(*starts[comm.rank : comm.rank + 2]), matrix.ghosts])
+    lowest = np.full(len(numbers), comm.rank, dtype=np.int32)
+    highest = lowest.copy()
+    if comm.size > 1:
+        outer = np.maximum(matrix.edges[:, 0], matrix.edges[:, 1])
+        cut = np.flatnonzero((outer >= size) & (weights > 0))
+        ghost = outer[cut] - size
+        weights[cut[owners[ghost] < comm.rank]] = 0.0
+        reached = np.unique(ghost[owners[ghost] > comm.rank])
+        highest[size + reached] = owners[reached]
+        asked = [matrix.ghosts[reached[owners[reached] == rank]] for rank in range(comm.size)]
+        for rank, shared in reversed(list(enumerate(comm.alltoall(asked)))):
+            lowest[shared - starts[comm.rank]] = rank
+    ends = np.ascontiguousarray(matrix.edges, dtype=np.int32).view(INDEX)
+    return Graph(ends, weights, ground), SharedNodes(numbers, lowest, highest), scale
+
+
+def _sorted_edges(graph: Graph, place: Indices) -> Edges:
+    ends = np.empty_like(graph.ends)
+    weights = np.empty_like(graph.weights)
+    ground = np.empty_like(graph.ground)
+    ground[place] = graph.ground
+    stops = np.empty(len(place) + 1, INDEX)
+    sorting.sort_edges(graph.ends, graph.weights, place, stops, ends, weights)
+    starts = np.concatenate([stops[:1] * 0, stops[CHUNK - 1 : -1 : CHUNK], stops[-1:]])
+    return Edges(ends, weights, ground, starts)

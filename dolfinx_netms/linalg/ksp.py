@@ -1,0 +1,148 @@
+"""PETSc's linear solvers, on NumPy arrays."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning
+from dolfinx_netms.base.petsc import Options, new_prefix, scoped_options
+
+_REASONS = {
+    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
+}
+
+
+class KspSolver:
+    """A KSP that is set up once, and raises when it fails. All methods are collective.
+
+    Options that PETSc refuses are an error, and those that it never reads are a warning.
+
+    Args:
+        matrix: The solver takes it over and scales it to order one, because PETSc's thresholds are
+            absolute and SI conductances are tiny.
+        defaults: Our PETSc options.
+        overrides: The user's, which win.
+        preconditioner: A context for a PETSc PC of type ``python``.
+        fields: The named parts of the unknowns, in case the options ask for a field split.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        defaults: Options,
+        overrides: Options | None = None,
+        *,
+        preconditioner: object | None = None,
+        fields: Mapping[str, PETSc.IS] | None = None,
+    ) -> None:
+        PETSc.garbage_cleanup(matrix.comm)
+        self.iterations = 0
+        self._solution, self._rhs = matrix.createVecs()
+        largest = matrix.getDiagonal(self._rhs).norm(PETSc.NormType.INFINITY)
+        self._scale = float(2.0 ** -np.frexp(largest)[1])
+        matrix.scale(self._scale)
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOperators(matrix)
+        if preconditioner is not None:
+            self.ksp.pc.setType(PETSc.PC.Type.PYTHON)
+            self.ksp.pc.setPythonContext(preconditioner)
+        self._set_up(defaults, overrides or {}, fields or {})
+
+    def _set_up(
+        self, defaults: Options, overrides: Options, fields: Mapping[str, PETSc.IS]
+    ) -> None:
+        ksp = self.ksp
+        ksp.setOptionsPrefix(prefix := new_prefix())
+        with scoped_options(prefix, {**defaults, **overrides}) as database:
+            try:
+                ksp.setFromOptions()
+                if split := ksp.pc.getType() == "fieldsplit":
+                    ksp.pc.setFieldSplitIS(*fields.items())
+                ksp.setUp()
+                ksp.setUpOnBlocks()
+                # The blocks' solvers read their options only now.
+                for inner in ksp.pc.getFieldSplitSubKSP() if split else ():
+                    inner.setUp()
+                    inner.setUpOnBlocks()
+            except PETSc.Error as error:
+                if not overrides:
+                    raise
+                raise InputError(f"PETSc refused the options {overrides}: {error}") from error
+            unused = {name for name in overrides if not database.used(prefix + name)}
+        if self.is_direct:
+            # A direct solve meets any tolerance.
+            unused -= {"ksp_rtol", "ksp_atol"}
+        if unused:
+            message = f"PETSc did not use the options {sorted(unused)}"
+            warnings.warn(message, NetworkWarning, stacklevel=3)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether a solve is exact but for round-off."""
+        return bool(self.ksp.getType() == "preonly")
+
+    @property
+    def rtol(self) -> float:
+        """The tolerance of an iterative solve."""
+        return float(self.ksp.rtol)
+
+    def destroy(self) -> None:
+        """Free the factors now; in parallel PETSc would keep them for a while."""
+        self.ksp.destroy()
+
+    def solve(self, rhs: Floats, rtol: float | None = None, beside: Floats | None = None) -> Floats:
+        """The solution for a vector, or for each column of a block.
+
+        Args:
+            rhs: This rank's rows.
+            rtol: The tolerance, if not the options'.
+            beside: A vector that the solution corrects, and whose size the tolerance refers to.
+        """
+        if rhs.ndim == 2:
+            return np.stack([self.solve(column, rtol) for column in rhs.T], axis=1)
+        ksp = self.ksp
+        usual = ksp.getTolerances()
+        rtol = ksp.rtol if rtol is None else rtol
+        atol = ksp.atol if beside is None else max(ksp.atol, rtol * self._size_of_load(beside))
+        np.multiply(rhs, self._scale, out=self._rhs.array_w, dtype=np.float64)
+        ksp.setTolerances(rtol, atol)
+        ksp.solve(self._rhs, self._solution)
+        ksp.setTolerances(*usual)
+        if (reason := ksp.getConvergedReason()) < 0:
+            raise ConvergenceError(
+                f"the linear solver ({ksp.getType()} with {ksp.getPC().getType()}) stopped with "
+                f"{_REASONS[reason]} after {ksp.getIterationNumber()} iterations; other PETSc "
+                "options may help, such as pc_type=cholesky or a larger ksp_max_it"
+            )
+        self.iterations += ksp.getIterationNumber()
+        return np.array(self._solution.array_r)
+
+    def solve_from(self, guess: Floats | None, rhs: Floats, rtol: float | None = None) -> Floats:
+        """The solution for a vector, with an iterative solve started at a guess."""
+        if guess is None or self.is_direct:
+            return self.solve(rhs, rtol)
+        self._solution.array_w[:] = guess
+        self.ksp.setInitialGuessNonzero(True)
+        try:
+            return self.solve(rhs, rtol)
+        finally:
+            self.ksp.setInitialGuessNonzero(False)
+
+    def _size_of_load(self, x: Floats) -> float:
+        """The right-hand side that x solves, in the norm of the convergence test."""
+        norm = self.ksp.getNormType()
+        load = self._rhs
+        preconditioned = self._solution
+        preconditioned.array_w[:] = x
+        self.ksp.getOperators()[0].mult(preconditioned, load)
+        if norm == PETSc.KSP.NormType.UNPRECONDITIONED:
+            return float(load.norm())
+        # A strong preconditioner all but inverts the matrix, so x stands in for a costly cycle.
+        if self.ksp.pc.getType() not in ("gamg", "hypre", "python"):
+            self.ksp.pc.apply(load, preconditioned)
+        if norm == PETSc.KSP.NormType.NATURAL:
+            return float(abs(preconditioned.dot(load)) ** 0.5)
+        return float(preconditioned.norm())
