@@ -33,6 +33,13 @@ def test_the_stack_imports_in_any_order(module, tmp_path):
     assert output("-c", f"import {module}; print('loaded')", folder=tmp_path) == "loaded\n"
 
 
+@standalone
+def test_openpnm_imports_where_pytest_rewrites_every_module(tmp_path):
+    (tmp_path / "check.py").write_text("def test_it():\n    import openpnm\n")
+    options = ["-o", "python_files=*.py", "-p", "no:cacheprovider"]
+    assert "1 passed" in output("-m", "pytest", *options, "check.py", folder=tmp_path)
+
+
 def test_nothing_is_loaded_until_it_is_needed(tmp_path):
     script = (
         "import importlib.util, sys\n"

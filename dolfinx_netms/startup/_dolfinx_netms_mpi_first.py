@@ -7,6 +7,10 @@ It imports nothing then, and never does anything to another build of PETSc.
 
 import sys
 
+TYPE_CHECKING = False  # importing typing would slow every start of Python
+if TYPE_CHECKING:
+    from typing import Any
+
 #: What to import before what. A look to see whether a package is there must not start MPI, so
 #: these are the modules that load libraries.
 _FIRST = {
@@ -16,6 +20,7 @@ _FIRST = {
     # It would start PETSc with the script's own arguments, which PETSc then complains about.
     "openpnm.solvers._petsc": "petsc4py.PETSc",
 }
+_FOLDERS = tuple("/" + name.rpartition(".")[0].replace(".", "/") for name in _FIRST)
 
 
 class MpiFirst:
@@ -31,4 +36,29 @@ class MpiFirst:
                 import_module(_FIRST[name])
 
 
-sys.meta_path.insert(0, MpiFirst)
+def _watch_folder(folder: str) -> "Any":
+    """The usual finder for the folder of one of those modules, with ``MpiFirst`` before it.
+
+    pytest puts its own finder at the head of ``sys.meta_path``, but that too asks the folder's.
+    """
+    if not folder.endswith(_FOLDERS):
+        raise ImportError
+    for hook in sys.path_hooks[sys.path_hooks.index(_watch_folder) + 1 :]:
+        try:
+            finder: Any = hook(folder)
+            break
+        except ImportError:
+            continue
+    else:
+        raise ImportError
+    usual = finder.find_spec
+
+    def find_spec(name: str, target: object = None) -> object:
+        MpiFirst.find_spec(name)
+        return usual(name, target)
+
+    finder.find_spec = find_spec
+    return finder
+
+
+sys.path_hooks.insert(0, _watch_folder)
