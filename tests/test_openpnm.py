@@ -11,6 +11,7 @@ import numpy as np
 import openpnm as op
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import dolfinx_netms as netms
@@ -304,8 +305,67 @@ def test_pores_without_volume():
     alg.run(0.0, SPAN, integrator=Integrator(alg))
     assert_allclose(alg.x, [1, 1 - np.exp(-1) / 2, 1 - np.exp(-1)], rtol=1e-5)
     second_order_sink(alg)
-    with pytest.raises(netms.InputError, match="pore 1 has no volume"):
-        alg.run(0.0, SPAN, integrator=Integrator(alg))
+    phase["pore.A1"] = -3.0
+    alg.run(0.0, SPAN, integrator=Integrator(alg))
+
+    def middle(last):  # the root of (1 − c) + (last − c) = 3 c²
+        return (np.sqrt(1 + 3 * (1 + last)) - 1) / 3
+
+    last = solve_ivp(lambda t, c: (middle(c) - c) / 2, SPAN, [0.0], rtol=1e-10).y[0, -1]
+    assert_allclose(alg.x, [1, middle(last), last], rtol=1e-5)
+
+
+@pytest.mark.parametrize("empty", [1, 2])
+def test_an_outlet_without_volume_follows_its_neighbour(empty):
+    pn = op.network.Cubic([2 + empty, 1, 1])
+    pn["pore.volume"] = np.array([0.0, 4.0] + [0.0] * empty)
+    phase = op.phase.Phase(network=pn)
+    phase["pore.pressure"] = -np.arange(pn.Np, dtype=float)
+    phase["throat.hydraulic_conductance"] = 2.0
+    phase["throat.diffusive_conductance"] = 1e-12
+    model = op.models.physics.ad_dif_conductance.ad_dif
+    phase.add_model("throat.ad_dif_conductance", model, s_scheme="upwind")
+    alg = op.algorithms.TransientAdvectionDiffusion(network=pn, phase=phase)
+    alg.set_value_BC([0], 1.0)
+    alg.set_outflow_BC([pn.Np - 1])
+    alg.run(0.0, SPAN, saveat=1.0, integrator=Integrator(alg))
+    outlet = np.asarray(alg.soln["pore.concentration"])[-1]
+    assert_allclose(outlet, 1 - np.exp(-np.arange(5) / 2), atol=1e-5)
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+def test_multiphysics(coupled):
+    pn = op.network.Cubic([2, 1, 1])
+    pn["pore.volume"] = 2.0
+    phase = op.phase.Phase(network=pn)
+    phase["throat.thermal_conductance"] = 1.0
+    phase["throat.diffusive_conductance"] = 0.5
+    solute = op.algorithms.TransientFickianDiffusion(network=pn, phase=phase)
+    heat = op.algorithms.TransientFourierConduction(network=pn, phase=phase)
+    if coupled:
+
+        def by_temperature(target, temperature="pore.temperature"):
+            return target[temperature][1:] / 400
+
+        phase.add_model("throat.diffusive_conductance", by_temperature)
+        solute.settings["variable_props"].add("pore.temperature")
+        solute.settings["cache"] = False
+    solute.set_value_BC([0], 1e-6)
+    heat.set_value_BC([0], 400.0)
+    both = op.contrib.TransientMultiPhysics(algorithms=[solute, heat], network=pn)
+    both.run(np.array([0, 0, 100.0, 100.0]), SPAN, integrator=Integrator(both))
+    # T = 400 − 300 exp(−t/2), and the solute's exponent is the integral of its conductance / 2.
+    exponent = 2 - 0.75 * (1 - np.exp(-2)) if coupled else 1
+    assert_allclose(heat.x, [400, 400 - 300 * np.exp(-2)], rtol=1e-5)
+    assert_allclose(solute.x, [1e-6, 1e-6 * (1 - np.exp(-exponent))], rtol=1e-5)
+
+
+def test_a_solver_without_a_network_takes_matrices_of_any_size():
+    solver = Solver()
+    for shape in ((6, 5, 2), (4, 4, 4), (3, 1, 1)):
+        assert_steady_as_openpnm(pose("FickianDiffusion", *sample(shape)), solver)
+    with pytest.raises(netms.InputError, match="A must be square"):
+        solver.solve(np.eye(3), [1.0, 2.0])
 
 
 def test_integrator_refusals():

@@ -39,6 +39,7 @@ class Equations:
         initial: The initial state, with the boundary values in it.
         fixed: The pores that keep their boundary value.
         varying: Why A and b may change with x or t, or None if they cannot.
+        own_slope: Whether the right-hand side is something else than (b − A x) / V.
     """
 
     matrix: sparse.csr_array
@@ -47,6 +48,7 @@ class Equations:
     initial: Floats
     fixed: Mask
     varying: str | None
+    own_slope: bool
 
 
 @dataclass(frozen=True)
@@ -60,41 +62,86 @@ class Diffusion:
     source: Floats
 
 
-def evaluate(rhs: RightHandSide, time: float, x: Floats) -> Floats:
+def parts_of(algorithm: Any) -> list[Any]:
+    """The algorithms of a ``TransientMultiPhysics``, in the order of its unknowns; or the one."""
+    if hasattr(algorithm, "A"):
+        return [algorithm]
+    return [algorithm.project[name] for name in algorithm.settings["algorithms"]]
+
+
+def evaluate(algorithm: Any, rhs: RightHandSide, time: float, x: Floats) -> Floats:
     """Call OpenPNM's function, which keeps its argument and divides by volumes that may be 0."""
     with np.errstate(divide="ignore", invalid="ignore"):
+        if len(parts_of(algorithm)) > 1:
+            # Each part is built from the state that the later ones had in the call before.
+            rhs(time, x.copy())
         return rhs(time, x.copy())
+
+
+def last_system(algorithm: Any) -> tuple[sparse.csr_array, Floats]:
+    """A and b of the last call of the right-hand side."""
+    parts = parts_of(algorithm)
+    matrix = sparse.csr_array(sparse.block_diag([part.A for part in parts]))
+    return matrix, np.concatenate([part.b for part in parts])
 
 
 def read_equations(algorithm: Any, rhs: RightHandSide, time: float, initial: Floats) -> Equations:
     """The equations that ``rhs`` stands for."""
-    before = algorithm.A
-    if initial.shape == (algorithm.Np,):
+    parts = parts_of(algorithm)
+    values = np.concatenate([part["pore.bc.value"] for part in parts])
+    before = parts[0].A
+    if initial.shape == values.shape:
+        if parts[0] is not algorithm:
+            # A single algorithm has put its boundary values into x0 already.
+            initial = np.where(np.isfinite(values), values, initial)
         reject_any(~np.isfinite(initial), "pores", lambda i: f"x0 is {initial[i]} at pore {i}")
-        slope = evaluate(rhs, time, initial)
-    if algorithm.A is before:
+        slope = evaluate(algorithm, rhs, time, initial)
+    if parts[0].A is before:
         raise InputError(
             f"this integrator was made for the algorithm {algorithm.name}, but is run by another; "
             "make an Integrator for each"
         )
-    matrix, load = sparse.csr_array(algorithm.A, copy=True), np.array(algorithm.b)
-    name = algorithm.settings["pore_volume"]
-    volume = np.array(algorithm.network[name], dtype=float)
+    matrix, load = last_system(algorithm)
+    names = [part.settings["pore_volume"] for part in parts]
+    volume = np.concatenate([algorithm.network[name] for name in names], dtype=float)
     terms = abs(matrix) @ np.abs(initial) + np.abs(load)
-    reject_any(~np.isfinite(terms), "pores", lambda i: f"the equation of pore {i} is not finite")
+    size = algorithm.network.Np
+    reject_any(
+        ~np.isfinite(terms), "pores", lambda i: f"the equation of pore {i % size} is not finite"
+    )
 
     inflow = load - matrix @ initial
-    fixed = np.isfinite(algorithm["pore.bc.value"]) & (np.abs(inflow) <= _ROUND_OFF * terms)
+    fixed = np.isfinite(values) & (np.abs(inflow) <= _ROUND_OFF * terms)
     volume[fixed & ~(volume >= 0)] = 0.0
     reject_any(
         ~(np.isfinite(volume) & (volume >= 0)),
         "pores",
-        lambda i: f"{name} is {volume[i]:g} at pore {i}; it must be finite and not negative",
+        lambda i: (
+            f"{names[i // size]} is {volume[i]:g} at pore {i % size}; "
+            "it must be finite and not negative"
+        ),
     )
-    varying, stores = _why_varying(algorithm), volume > 0
-    if not (np.abs(slope[stores] * volume[stores] - inflow[stores]) <= 1e-10 * terms[stores]).all():
-        varying = "its right-hand side is not (b − A x) / V"
-    return Equations(matrix, load, volume, initial, fixed, varying)
+    stores = volume > 0
+    mismatch = np.abs(slope[stores] * volume[stores] - inflow[stores])
+    own_slope = not (mismatch <= 1e-10 * terms[stores]).all()
+    if own_slope:
+        varying: str | None = "its right-hand side is not (b − A x) / V"
+    elif parts[0] is algorithm:
+        varying = _why_varying(algorithm)
+    else:
+        varying = _why_coupled(algorithm)
+    return Equations(matrix, load, volume, initial, fixed, varying, own_slope)
+
+
+def _why_coupled(multiphysics: Any) -> str | None:
+    if not multiphysics._build_rhs.__module__.startswith("openpnm."):
+        return "it has its own _build_rhs"
+    for part in parts_of(multiphysics):
+        if reason := _why_varying(part):
+            return reason
+        if part.iterative_props:
+            return f"{part.name} has properties that may depend on the other algorithms"
+    return None
 
 
 def _why_varying(algorithm: Any) -> str | None:
@@ -138,6 +185,8 @@ def as_diffusion(algorithm: Any, equations: Equations) -> Diffusion | str:
     """The equations in the library's own form, or the reason why they have none."""
     if equations.varying:
         return equations.varying
+    if parts_of(algorithm)[0] is not algorithm:
+        return "it joins several algorithms"
     name, edges = algorithm.settings["conductance"], algorithm.network["throat.conns"]
     both_ways = np.asarray(algorithm.project[algorithm.settings["phase"]][name], dtype=float)
     both_ways = both_ways.reshape(len(edges), -1)

@@ -49,7 +49,7 @@ class Integrator:
     one, a run is collective over the space's ranks, and each of them gets the whole result.
 
     Args:
-        algorithm: The algorithm that will run it.
+        algorithm: The algorithm that will run it, or a ``TransientMultiPhysics`` of several.
         space: A multiscale space of a network with the algorithm's conductances and volumes. It
             serves for linear diffusion only, and its own error is not controlled.
         rtol: The relative tolerance.
@@ -118,12 +118,11 @@ class Integrator:
                 equations,
                 (grid.start, grid.end),
                 times,
-                reason=diffusion,
                 rtol=self._rtol,
                 atol=self._atol,
             )
         # The algorithm keeps the last state that it was asked about, and takes its rates from it.
-        evaluate(rhs, grid.end, states[-1])
+        evaluate(algorithm, rhs, grid.end, states[-1])
         if asked is not None:
             times, states = asked, states[np.searchsorted((times[1:] + times[:-1]) / 2, asked)]
         return TransientSolution(times.copy(), states.T)

@@ -67,7 +67,7 @@ class _Operator:
 
 
 class Solver:
-    """Solves the linear systems of an OpenPNM algorithm: ``alg.run(solver=Solver(pn))``.
+    """Solves the linear systems of an OpenPNM algorithm: ``alg.run(solver=Solver())``.
 
     A small or thin network is factorised. A large one is solved by CG with multigrid, or factorised
     if that stalls. The set-up is kept while the matrix stays the same or near it, as in Newton's
@@ -76,15 +76,17 @@ class Solver:
     runs the whole OpenPNM script.
 
     Args:
-        network: The OpenPNM network.
+        network: The OpenPNM network, whose shape helps to choose the method. Without one, the
+            matrix's own pattern serves, and each solve may have another size.
         petsc_options: Options for the KSP.
 
     Attributes:
         setups: How many factorisations or multigrid hierarchies it has made.
     """
 
-    def __init__(self, network: Any, *, petsc_options: Options | None = None) -> None:
-        if not (isinstance(network, dict) and {"pore.coords", "throat.conns"} <= network.keys()):
+    def __init__(self, network: Any = None, *, petsc_options: Options | None = None) -> None:
+        is_network = isinstance(network, dict) and {"pore.coords", "throat.conns"} <= network.keys()
+        if network is not None and not is_network:
             raise InputError(f"Solver needs an OpenPNM network, not {type(network).__name__}")
         self._network, self.setups = network, 0
         self._options = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
@@ -92,6 +94,8 @@ class Solver:
         self._iterations, self._must_factorise = 0, False
 
     def __repr__(self) -> str:
+        if self._network is None:
+            return f"Solver(set-ups: {self.setups})"
         return f"Solver({len(self._network['pore.coords']):,} pores, set-ups: {self.setups})"
 
     @single_threaded
@@ -109,12 +113,15 @@ class Solver:
 
     def _checked(self, A: Any, b: npt.ArrayLike) -> tuple[_Operator, Floats]:
         matrix, rhs = sparse.csr_array(A, copy=True), np.array(real_array("b", b))
-        matrix.data, size = real_array("A", matrix.data), len(self._network["pore.coords"])
-        if matrix.shape != (size, size) or rhs.shape != (size,):
-            raise InputError(
-                f"A has shape {matrix.shape} and b {rhs.shape}, but the solver's network has "
-                f"{size} pores"
-            )
+        matrix.data = real_array("A", matrix.data)
+        if self._network is None:
+            size = matrix.shape[0]
+            expected = "A must be square, with a row for each entry of b"
+        else:
+            size = len(self._network["pore.coords"])
+            expected = f"the solver's network has {size} pores"
+        if matrix.shape != (size, size) or rhs.shape != (size,) or not size:
+            raise InputError(f"A has shape {matrix.shape} and b {rhs.shape}, but {expected}")
         matrix.eliminate_zeros()
         bad = ~np.isfinite(abs(matrix).sum(axis=1) + rhs)
         reject_any(bad, "pores", lambda i: f"the equation of pore {i} is not finite")
@@ -149,6 +156,9 @@ class Solver:
 
     def _solve_regular(self, operator: _Operator, rhs: Floats) -> Floats:
         old = self._set_up_for
+        if old and old.matrix.shape != operator.matrix.shape:
+            old = None
+            self._must_factorise = False
         if old and (operator.equals(old) or operator.is_near(old)):
             x = self._iterate(operator, rhs, self._iterations + _SPARE_ITERATIONS)
             if self._ksp.is_converged and _is_solution(operator, rhs, x):
@@ -173,7 +183,7 @@ class Solver:
         if operator.is_diffusion and self._must_factorise:
             options = {**cholesky_options(mumps=True), **_ITERATION}
         elif operator.is_diffusion:
-            x, edges = self._network["pore.coords"], self._network["throat.conns"]
+            x, edges = self._layout(operator)
             graph = Network(x, edges, 1.0, 1.0, comm=MPI.COMM_SELF)
             chosen = default_options(graph, np.ones(len(x), bool), self._options, many_solves=False)
             # CG goes round a factorisation too, so that it serves the matrices that follow.
@@ -187,6 +197,13 @@ class Solver:
         ksp.pc.setReusePreconditioner(True)
         self._most_iterations = ksp.max_it
         self.setups += 1
+
+    def _layout(self, operator: _Operator) -> tuple[Floats, Indices]:
+        """Coordinates and edges, from which the cost of a factorisation is judged."""
+        if self._network is not None:
+            return self._network["pore.coords"], self._network["throat.conns"]
+        edges = np.column_stack(sparse.triu(operator.matrix, 1, format="coo").coords)
+        return _levels(abs(operator.matrix)), edges
 
     def _matrix(self, operator: _Operator) -> PETSc.Mat:
         matrix = create_matrix(MPI.COMM_SELF, self._scale * operator.matrix)
@@ -202,6 +219,15 @@ class Solver:
         self._ksp.setTolerances(max_it=limit)
         self._ksp.solve(b, x)
         return np.array(x.array_r)
+
+
+def _levels(graph: sparse.csr_array) -> Floats:
+    """Each pore's steps from one end of the largest cluster. Pores of one level cut it in two."""
+    cluster = csgraph.connected_components(graph, directed=False)[1]
+    start = int(np.argmax(cluster == np.bincount(cluster).argmax()))
+    end = csgraph.breadth_first_order(graph, start, return_predecessors=False)[-1]
+    steps = csgraph.dijkstra(graph, indices=end, unweighted=True)
+    return np.where(np.isfinite(steps), steps, 0.0)
 
 
 def _is_solution(operator: _Operator, rhs: Floats, x: Floats) -> bool:
