@@ -10,6 +10,9 @@ import numpy.typing as npt
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import InputError, reject_any
 
+DEFAULT_VISCOSITY = 1e-3
+DEFAULT_DIFFUSIVITY = 1e-9
+
 
 @dataclass(frozen=True)
 class NetworkData:
@@ -26,6 +29,10 @@ class NetworkData:
         edge_data: Further values per edge.
         notes: What was assumed or derived on the way here, for the user to read.
         viscosity: The viscosity in the conductances, if it is known.
+        diffusivity: The diffusivity in them, likewise.
+        physics: What they are for, if that is known: ``"hydraulic"``, ``"diffusive"``, ...
+        void_volume: The volume of pores and throats together. It is NaN if a reader found none,
+            and None if there was no reader.
     """
 
     x: Floats
@@ -38,6 +45,9 @@ class NetworkData:
     edge_data: dict[str, npt.NDArray[Any]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     viscosity: float | None = None
+    diffusivity: float | None = None
+    physics: str | None = None
+    void_volume: float | None = None
 
 
 def network_data(
@@ -71,6 +81,7 @@ def network_data(
         _further_data(edge_data, "edge", len(pairs)),
         tuple(notes),
         viscosity,
+        physics=None if viscosity is None else "hydraulic",
     )
 
 

@@ -9,7 +9,7 @@ from dolfinx_netms.base.arrays import Floats, Indices, Mask
 #: A direction is flat if the nodes spread less along it than this share of their widest extent.
 FLATNESS = 5e-7
 
-_FACES = {
+FACES = {
     1: [("left", "right")],
     2: [("left", "right"), ("bottom", "top")],
     3: [("left", "right"), ("front", "back"), ("bottom", "top")],
@@ -81,7 +81,7 @@ def face_labels(frame: Frame, x: Floats, edges: Indices) -> dict[str, Mask]:
     sample = edges[:: max(1, len(edges) // 200_000)]
     steps = np.abs(along[sample[:, 0]] - along[sample[:, 1]])
     labels = {}
-    for axis, (low, high) in enumerate(_FACES[len(frame.axes)]):
+    for axis, (low, high) in enumerate(FACES[len(frame.axes)]):
         depth = FLATNESS * frame.extent[axis]
         crossing = steps[(steps.argmax(axis=1) == axis) & (steps[:, axis] > depth)]
         if len(crossing) and np.median(crossing.sum(axis=1) / crossing[:, axis]) > 1 + 1e-3:

@@ -58,7 +58,11 @@ class Network:
         edge_data: The same over its edges, such as ``radius`` and ``length``.
         box: The sample's lower and upper corner.
         comm: The communicator.
-        viscosity: The viscosity in the conductances, if a law or a generator made them; else None.
+        physics: What the conductances are for: ``"hydraulic"``, ``"diffusive"``, ``"thermal"``,
+            ``"electrical"``, ``"advective"``, or None if that is not known.
+        viscosity: The viscosity in the conductances, if it is known and the same in all; else None.
+        diffusivity: The diffusivity in them, likewise.
+        void_volume: The volume of all pores and throats, as a reader found it; else None or NaN.
         notes: What a reader or generator assumed or derived.
     """
 
@@ -111,7 +115,10 @@ class Network:
         self.node_ids, self.edge_ids, self.cluster = part.node_ids, part.edge_ids, part.cluster
         self.node_data, self.edge_data = data.node_data, data.edge_data
         self.box, self.frame, self.notes = data.box, part.frame, data.notes
+        self.physics = data.physics
         self.viscosity = data.viscosity
+        self.diffusivity = data.diffusivity
+        self.void_volume = data.void_volume
         self.index_map = IndexMap(
             comm, len(data.x), part.ghosts.astype(np.int64), part.ghost_owners, tag=1
         )
@@ -217,12 +224,19 @@ class Network:
             gathered(self.edge_data, self.gather_edges),
             self.notes,
             self.viscosity,
+            self.diffusivity,
+            self.physics,
+            self.void_volume,
         )
         return data if self.comm.rank == 0 else None
 
     def with_conductance(self, conductance: npt.ArrayLike | None) -> Self:
         """A copy with other conductances, read on rank 0 in the user's order. Collective."""
-        return self._with_coefficient("conductance", conductance, viscosity=None)
+        unknown = dict.fromkeys(("physics", "viscosity", "diffusivity"))
+        copy = self._with_coefficient("conductance", conductance, **unknown)
+        # It would stand in for the new conductances in a permeability.
+        copy.edge_data.pop("hydraulic_factor", None)
+        return copy
 
     def with_capacity(self, capacity: npt.ArrayLike | None) -> Self:
         """The same for capacities: pore volumes times a compressibility, say. Collective."""

@@ -1,8 +1,11 @@
 """Conductances of ducts from their geometry. All arguments are in one system of units."""
 
 import numpy as np
+import numpy.typing as npt
+from scipy.special import exprel
 
 from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.errors import reject_any
 
 #: The shape factor G = area / perimeter² of an equilateral triangle, the largest of any triangle.
 _TRIANGLE = np.sqrt(3) / 36
@@ -29,3 +32,47 @@ def shape_factor(area: Floats, shape: Floats, length: Floats | float, viscosity:
     """Laminar flow in a triangular, square or circular duct: k A² G / (μ l)."""
     k = np.where(shape <= _TRIANGLE, 0.6, np.where(shape >= _ROUND, 0.5, 0.5623))
     return k * np.square(area) * shape / (viscosity * length)
+
+
+def blood_viscosity(
+    diameter: npt.ArrayLike,
+    hematocrit: npt.ArrayLike,
+    *,
+    plasma_viscosity: float = 1.0466e-3,
+    cell_volume: float = 55e-18,
+) -> Floats:
+    """The apparent viscosity of blood in a microvessel, by Pries and Secomb's in vivo law.
+
+    The defaults are those for the rat in T. Secomb's program NetFlowV2.
+
+    Args:
+        diameter: The vessel's, in m. The law holds above about 1 µm.
+        hematocrit: The discharge haematocrit, from 0 to below 1.
+        plasma_viscosity: In Pa s.
+        cell_volume: The mean volume of a red cell, in m³; 92e-18 for humans.
+
+    Example:
+        >>> import dolfinx_netms as netms
+        >>> print(netms.blood_viscosity([6e-6, 100e-6], 0.45).round(5))
+        [0.00864 0.00274]
+    """
+    # The law was fitted to human cells, in micrometres.
+    d = 1e6 * np.asarray(diameter, dtype=float) * np.cbrt(92e-18 / cell_volume)
+    d, fraction = np.broadcast_arrays(d, np.asarray(hematocrit, dtype=float))
+    reject_any(
+        ~((d > 1.1) & (fraction >= 0) & (fraction < 1)),
+        "vessels",
+        lambda e: (
+            f"vessel {e} is {np.broadcast_to(diameter, d.shape).flat[e]:g} m wide, with "
+            f"haematocrit {fraction.flat[e]:g}; the in vivo law needs more than about 1 µm, and a "
+            "fraction from 0 to below 1"
+        ),
+    )
+    wall_layer = np.square(d / (d - 1.1))
+    narrow = 1 / (1 + 1e-11 * d**12)
+    exponent = (0.8 + np.exp(-0.075 * d)) * (narrow - 1) + narrow
+    at_45_percent = 6 * np.exp(-0.085 * d) + 3.2 - 2.44 * np.exp(-0.06 * d**0.645)
+    # ((1 − H)^C − 1) / (0.55^C − 1), written so that it holds where C passes through zero.
+    logs = np.log1p(-fraction), np.log(0.55)
+    cells = logs[0] * exprel(exponent * logs[0]) / (logs[1] * exprel(exponent * logs[1]))
+    return plasma_viscosity * wall_layer * (1 + wall_layer * (at_45_percent - 1) * cells)
