@@ -10,6 +10,7 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
+import pandas  # noqa: F401  (so that its import is no part of the time)
 
 from dolfinx_netms.io import read_network, write_network
 
@@ -39,7 +40,7 @@ def write_statoil(folder, side):
     link = [throats, first, second]
     columns = link + sizes(throats, 1e-5, 0.07, 1e-4)
     save(folder / "a_link1.dat", "%d %d %d" + " %e" * 3, columns, str(len(throats)))
-    columns = link + sizes(throats, 2e-5, 2e-5, 5e-5, 1e-14, 0)
+    columns = link + sizes(throats, 2e-5, 2e-5, 5e-5, 5e-15, 0)
     save(folder / "a_link2.dat", "%d %d %d" + " %e" * 5, columns)
 
 

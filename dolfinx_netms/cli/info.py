@@ -31,9 +31,13 @@ def run(args: argparse.Namespace) -> Report:
         options = reader_options(args)
         layout = {role: name for role, name in options["columns"].items() if role in LAYOUT_ROLES}
         options["columns"] = layout | {"conductance": 1, "capacity": 1}
-        options |= {"law": None, "length_unit": options["length_unit"] or "m"}
-        values = _values(read_network(args.file, **options))
-        made_up = ("conductance:", "capacity:", "length unit:")
+        options |= dict.fromkeys(("law", "physics", "viscosity", "diffusivity", "throat_volume"))
+        try:
+            values = _values(read_network(args.file, **options))
+        except UndecidedError:
+            options["length_unit"] = "m"
+            values = _values(read_network(args.file, **options))
+        made_up = ("conductance:", "diffusive_factor", "capacity:", "length unit:")
         values["notes"] = [note for note in values["notes"] if not note.startswith(made_up)]
         values["ranges"] |= {"conductance": None, "capacity": None}
         values["undecided"] = str(error)
@@ -49,6 +53,7 @@ def _values(network: Network) -> dict[str, Any]:
         "nodes": network.num_nodes,
         "edges": network.num_edges,
         "dim": network.dim,
+        "physics": network.physics,
         "box": network.box.tolist(),
         "clusters": network.num_clusters,
         **asdict(summarise(network)),
@@ -101,6 +106,7 @@ def _lines(values: dict[str, Any]) -> list[str]:
             f"isolated: {values['isolated_nodes']:,}",
         ),
         ("labels", ", ".join(f"{name} ({count:,})" for name, count in values["labels"].items())),
+        ("physics", values["physics"]),
         *ranges.items(),
         ("merged, dropped", "; ".join(changes) or "nothing"),
         ("node data", ", ".join(values["node_data"])),

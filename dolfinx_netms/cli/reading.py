@@ -1,10 +1,12 @@
 """The options of every command that reads a network."""
 
 import argparse
+import warnings
 from typing import Any
 
+from dolfinx_netms.base.errors import InputError, NetworkWarning
 from dolfinx_netms.io import read_network
-from dolfinx_netms.io.choices import LAWS, METRES, ROLES
+from dolfinx_netms.io.choices import FORMATS, IN_VIVO, LAWS, METRES, PHYSICS, ROLES, UndecidedError
 from dolfinx_netms.network.graph import Network
 
 
@@ -15,25 +17,41 @@ def _assignment(text: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def add_reader_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the file, and the options that say how to read it."""
-    parser.add_argument(
-        "file", metavar="FILE", help="a network: npz, Statoil, CSV, VTK, DGF, PerGeos or JSON"
-    )
+    parser.add_argument("file", metavar="FILE", help=f"a network: {FORMATS}")
     group = parser.add_argument_group("reading the file")
     group.add_argument(
         "--law",
         choices=LAWS,
         help="make conductances from geometry (default: the file's own, or else a flow law)",
     )
-    group.add_argument("--viscosity", type=float, metavar="MU", help="in Pa s (default: 1e-3)")
     group.add_argument(
-        "--diffusivity", type=float, default=1e-9, metavar="D", help="in m^2/s (default: 1e-9)"
+        "--physics", choices=PHYSICS, help="which of the file's conductances to take"
+    )
+    group.add_argument(
+        "--viscosity",
+        type=_number_or_name,
+        metavar="MU",
+        help=f"in Pa s; or a column, or {IN_VIVO} for blood (default: the file's, or else 1e-3)",
+    )
+    group.add_argument(
+        "--diffusivity",
+        type=_number_or_name,
+        metavar="D",
+        help="in m^2/s, or a column; it asks for diffusion (default: the file's, or else 1e-9)",
     )
     group.add_argument(
         "--length-unit",
         metavar="UNIT",
-        help=f"the file's unit: {', '.join(METRES)}, or a size in metres (default: m)",
+        help=f"{', '.join(METRES)}, or a size in metres (default: the file's, or else m)",
     )
     group.add_argument(
         "--column",
@@ -52,21 +70,56 @@ def add_reader_arguments(parser: argparse.ArgumentParser) -> None:
         help="let only the edges with this value conduct",
     )
     group.add_argument("--edges", metavar="FILE", help="the edge table, if FILE is a node table")
+    group.add_argument(
+        "--throat-volume",
+        action=argparse.BooleanOptionalAction,
+        help="whether each pore's capacity includes half of its throats (default: no)",
+    )
+    group.add_argument(
+        "--legacy-reading",
+        action="store_true",
+        help="make the network that release 0.1.0 made, for a basis saved with that",
+    )
+
+
+def _each_once(flag: str, pairs: list[tuple[str, str]]) -> dict[str, str]:
+    values = dict(pairs)
+    for name, value in pairs:
+        if values[name] != value:
+            raise InputError(f"{flag} gives {name} twice, as {value} and as {values[name]}")
+    return values
 
 
 def reader_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments of ``read_network``."""
     return {
         "law": args.law,
-        "viscosity": 1e-3 if args.viscosity is None else args.viscosity,
+        "physics": args.physics,
+        "viscosity": args.viscosity,
         "diffusivity": args.diffusivity,
         "length_unit": args.length_unit,
-        "columns": dict(args.column),
-        "only": dict(args.only),
+        "columns": _each_once("--column", args.column),
+        "only": _each_once("--only", args.only),
+        "throat_volume": args.throat_volume,
         "edges": args.edges,
+        "legacy_reading": args.legacy_reading,
     }
 
 
 def load_network(args: argparse.Namespace) -> Network:
     """The network that the arguments name. Collective."""
     return read_network(args.file, **reader_options(args))
+
+
+def load_for_steady_flow(args: argparse.Namespace) -> Network:
+    """The same where capacities do not matter, and flow is meant if the file has a choice."""
+    options = reader_options(args)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the throats hold", NetworkWarning)
+        try:
+            return read_network(args.file, **options)
+        except UndecidedError:
+            if args.physics or args.law or args.diffusivity:
+                raise
+            options["physics"] = "hydraulic"
+            return read_network(args.file, **options)

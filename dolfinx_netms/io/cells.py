@@ -1,7 +1,9 @@
 """Splitting a delimited text file into named columns, and its cells into values."""
 
 import csv
+import io
 import re
+import warnings
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -11,7 +13,8 @@ import numpy as np
 
 from dolfinx_netms.base.arrays import Indices
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.io.choices import how_to_choose
+from dolfinx_netms.io import names
+from dolfinx_netms.io.choices import FORMATS, how_to_choose
 from dolfinx_netms.io.columns import Column
 from dolfinx_netms.io.limits import require_columns
 from dolfinx_netms.io.text import read_text, shown, to_number
@@ -26,17 +29,26 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[,.]\d{3}")
 _COMPONENT = re.compile(r"(.*)\[(\d{1,4})\]", re.DOTALL)
 #: How text starts that a spreadsheet would run as a formula, or turn into a number or a date.
 RISKY_START = re.compile(r"\s*[-=+@'.\d]|[\t\r]")
+_UNIT = re.compile(r"[(\[].*[)\]]|px|pixels?|voxels?|.*/.*|Pa.?s|mPa.?s|cP")
+_UNIT_IN_TITLE = re.compile(
+    r"(?i)\b(?:(?:length |spatial )?units?\s*[:=]|(?:lengths|coordinates) in)\s*(\w+)"
+)
+
+#: A column as text, or as the numbers or booleans that pandas found in it.
+Cells = list[str] | Column
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """A table's cells as text, column by column, and the line of each row."""
+    """A table's cells, column by column, with the line of each row and any units it states."""
 
     path: Path
-    cells: dict[str, list[str]]
+    cells: dict[str, Cells]
     lines: Indices
     delimiter: str
     notes: list[str]
+    units: dict[str, str]
+    unit: str | None
 
 
 def _rows(text: str, delimiter: str, start: int = 0) -> Iterator[tuple[int, list[str]]]:
@@ -107,22 +119,133 @@ def _find_header(text: str, score: Callable[[list[str]], int]) -> tuple[int, str
         previous = (number, line) if splits else previous
     if not best[0]:
         raise InputError(
-            "the format is not recognised. It is not npz, Statoil, VTK, DGF, PerGeos or JSON, and "
-            "no line names a table's columns as x, y, z or as source, target. Name other columns "
-            f"with {how_to_choose('x')}"
+            f"the format is not recognised. We read {FORMATS}. As a table, it has no line that "
+            "names columns as x, y, z or as source, target; name other columns with "
+            f"{how_to_choose('x')}"
         )
     return best[1:]
 
 
-def read_sheet(path: Path, score: Callable[[list[str]], int]) -> Sheet:
+def read_sheet(
+    path: Path, score: Callable[[list[str]], int], *, as_text: bool = False, legacy: bool = False
+) -> Sheet:
     """Read a table. ``score`` counts the names that it knows in a possible header."""
     notes: list[str] = []
     text = read_text(path, notes=notes)
+    if (nul := text.find("\0")) >= 0:
+        line = text.count("\n", 0, nul) + 1
+        raise InputError(f"line {line}: remove the NUL character (byte 0), which text cannot hold")
     start, delimiter, header = _find_header(text, score)
-    require_columns(len(header))
-    if len(set(header)) < len(header):
-        twice = next(name for name in header if header.count(name) > 1)
-        raise InputError(f"line {start}: the column {shown(twice)} is named twice")
+    try:
+        require_columns(len(header))
+        if len(set(header)) < len(header):
+            twice = next(name for name in header if header.count(name) > 1)
+            raise InputError(f"line {start}: the column {shown(twice)} is named twice")
+        title = _UNIT_IN_TITLE.search("\n".join(text[: 2**20].split("\n")[:start]))
+        start, units = _row_of_units(text, start, delimiter, header, legacy)
+        parsed = None if as_text else _by_pandas(text, start, delimiter, header)
+        columns, lines = parsed or _by_rows(text, start, delimiter, header)
+    except InputError as error:
+        if score(header) > 1:
+            raise
+        fault = str(error).partition(";")[0].replace(" as in the header", "")
+        raise InputError(
+            f"the format is not recognised. We read {FORMATS}. As a table, it fails at {fault}"
+        ) from None
+    cells = {
+        name: column
+        for k, (name, column) in enumerate(zip(header, columns, strict=True), 1)
+        if name != f"column{k}" or filled_rows(column)
+    }
+    return Sheet(path, cells, lines, delimiter, notes, units, title and title[1])
+
+
+def filled_rows(cells: Cells) -> int:
+    """The number of rows up to the last that is not blank."""
+    if isinstance(cells, list):
+        return next((row for row in range(len(cells), 0, -1) if cells[row - 1]), 0)
+    return int(np.flatnonzero(~np.isnan(cells)).max(initial=-1)) + 1
+
+
+def _row_of_units(
+    text: str, start: int, delimiter: str, header: list[str], legacy: bool
+) -> tuple[int, dict[str, str]]:
+    """The line before the data, and each column's unit, if a row of units follows the header."""
+    rows = list(islice(_rows(text[: 2**20], delimiter, start), 2))
+    if len(rows) < 2 or (legacy and rows[0][1][0].startswith("#")):
+        return start, {}
+    (number, first), (_, second) = rows
+    cells = [cell.strip().lstrip("#%").strip() for cell in first]
+    if delimiter == " " and not cells[0]:
+        del cells[0]
+    # What stands above a number can be a unit. Above a name it could be another name.
+    above_numbers = {
+        name: cell
+        for name, cell, below in zip(header, cells, second, strict=False)
+        if to_number(below) is not None and cell.strip("([])").lower() not in {*_MISSING, "1"}
+    }
+    units = [
+        cell
+        for cell in above_numbers.values()
+        if _UNIT.fullmatch(cell) or names.stated_metres(f"x ({cell})")
+    ]
+    is_blank = {cell.strip("([])") for cell in cells} <= {"", "-"}
+    has_numbers = any(to_number(cell) is not None for cell in cells if cell != "1")
+    if has_numbers or not (units or is_blank) or (len(cells) < len(header) and delimiter == " "):
+        return start, {}
+    return number, {name: cell.strip("([])") for name, cell in above_numbers.items()}
+
+
+def _by_pandas(
+    text: str, start: int, delimiter: str, header: list[str]
+) -> tuple[list[Cells], Indices] | None:
+    """The columns and lines of a regular table. In any other, pandas would hide the fault."""
+    import pandas as pd
+
+    body = text.split("\n", start)[-1].rstrip("\n") if text.count("\n") >= start else ""
+    count = body.count("\n") + 1
+    has_commas = delimiter != "," and "," in body
+    if (
+        (delimiter != " " and body.count(delimiter) != count * (len(header) - 1))
+        or (has_commas and (delimiter != ";" or "." in body))
+        or "#" in body
+    ):
+        return None
+    # Before 3.1, pandas' default conversion can be off in the last digit.
+    is_old = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+    exact = {"float_precision": "round_trip"} if is_old else {}
+    try:
+        # A column of numbers with text far down would come out as a mixture.
+        with warnings.catch_warnings(action="error", category=pd.errors.DtypeWarning):
+            frame = pd.read_csv(
+                io.BytesIO(body.encode()),
+                sep=r"\s+" if delimiter == " " else delimiter,
+                decimal="," if has_commas else ".",
+                header=None,
+                skipinitialspace=True,
+                keep_default_na=False,
+                na_values=[""],
+                **exact,
+            )
+    except (ValueError, pd.errors.DtypeWarning):
+        return None
+    blank = frame.isna()
+    has_gaps = (blank.any(axis=1) if delimiter == " " else blank.all(axis=1)).any()
+    if frame.shape != (count, len(header)) or has_gaps or frame[0].eq(header[0]).any():
+        return None
+    columns: list[Cells] = [
+        column.to_numpy(copy=True)
+        if column.dtype.kind in "bif"
+        else [str(cell).strip() for cell in column.astype(object).where(column.notna(), "")]
+        for _, column in frame.items()
+    ]
+    return columns, start + 1 + np.arange(count)
+
+
+def _by_rows(
+    text: str, start: int, delimiter: str, header: list[str]
+) -> tuple[list[Cells], Indices]:
+    """The same for a table with comments, blank rows or faults."""
     columns: list[list[str]] = [[] for _ in header]
     lines: list[int] = []
     body = _body(text, start, delimiter, header)
@@ -132,12 +255,7 @@ def read_sheet(path: Path, score: Callable[[list[str]], int]) -> Sheet:
         lines += numbers
         for column, cells in zip(columns, zip(*rows, strict=True), strict=True):
             column += map(str.strip, cells)
-    cells_by_name = {
-        name: column
-        for k, (name, column) in enumerate(zip(header, columns, strict=True), 1)
-        if name != f"column{k}" or any(column)
-    }
-    return Sheet(path, cells_by_name, np.array(lines, dtype=np.int64), delimiter, notes)
+    return [*columns], np.array(lines, dtype=np.int64)
 
 
 def _body(
@@ -153,9 +271,12 @@ def _body(
                 row.pop()
             if not named <= len(row) <= width:
                 hint = "; decimal commas need another delimiter" if delimiter == "," else ""
+                if len(row) < width:
+                    is_last = number > text.rstrip().count("\n")
+                    hint = "; is the file cut short?" if is_last else ""
                 raise InputError(
-                    f"line {number}: expected {width} cells as in the header, found "
-                    f"{len(row)}{hint if len(row) > width else '; is the file cut short?'}"
+                    f"line {number}: expected {width} cells as in the header, "
+                    f"found {len(row)}{hint}"
                 )
             row += [""] * (width - len(row))
         if row[0] != header[0] or row != header:
@@ -187,10 +308,11 @@ def _values(cells: list[str]) -> Column:
 
 def parse_cells(sheet: Sheet, *, as_text: Collection[str] = ()) -> dict[str, Column]:
     """Each column as numbers, booleans or text. ``name[0]``, ``name[1]``, ... become one."""
-    columns = {
-        name: text_column(cells) if name in as_text else _values(cells)
-        for name, cells in sheet.cells.items()
-    }
+    columns = {}
+    for name, cells in sheet.cells.items():
+        if isinstance(cells, list):
+            cells = text_column(cells) if name in as_text else _values(cells)
+        columns[name] = cells
     _check_decimal_mark(sheet, [name for name in columns if columns[name].dtype.kind == "f"])
     parts: dict[str, list[str]] = {}
     for name in columns:
@@ -200,7 +322,13 @@ def parse_cells(sheet: Sheet, *, as_text: Collection[str] = ()) -> dict[str, Col
         wanted = [f"{stem}[{k}]" for k in range(len(found))]
         if set(found) == set(wanted) and stem not in columns:
             columns[stem] = np.column_stack([columns.pop(name) for name in wanted])
-    return columns
+    units = {name.removesuffix("[0]"): unit for name, unit in sheet.units.items()}
+    return {
+        name
+        if name in as_text or name not in units or names.split_unit(name)[1]
+        else f"{name} ({units[name]})": values
+        for name, values in columns.items()
+    }
 
 
 def _check_decimal_mark(sheet: Sheet, numeric: list[str]) -> None:
@@ -208,7 +336,7 @@ def _check_decimal_mark(sheet: Sheet, numeric: list[str]) -> None:
 
     def holding(mark: str) -> Iterator[tuple[int, str]]:
         for name in numeric:
-            if mark in "".join(cells := sheet.cells[name]):
+            if isinstance(cells := sheet.cells[name], list) and mark in "".join(cells):
                 yield from ((sheet.lines[i], cell) for i, cell in enumerate(cells) if mark in cell)
 
     if (comma := next(holding(","), None)) is None:

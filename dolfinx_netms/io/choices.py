@@ -1,18 +1,37 @@
 """What the user tells a reader."""
 
+import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 from dolfinx_netms.base.errors import InputError, require_positive
 
 LAWS = ("hagen-poiseuille", "diffusion", "shape-factor")
+PHYSICS = ("hydraulic", "diffusive", "thermal", "electrical")
 LAYOUT_ROLES = ("id", "x", "y", "z", "coords", "source", "target", "conns")
 GEOMETRY_ROLES = {"radius": 1, "diameter": 1, "length": 1, "area": 2, "shape_factor": 0}
-ROLES = (*LAYOUT_ROLES, "conductance", "capacity", *GEOMETRY_ROLES)
+ROLES = (*LAYOUT_ROLES, "conductance", "capacity", *GEOMETRY_ROLES, "hematocrit")
+FORMATS = (
+    "npz, Statoil, tables such as CSV, VTK, DGF, Avizo, JSON, GraphML, Secomb's network.dat, SWC, "
+    "RSML, gmsh, MATLAB and HDF5"
+)
+IN_VIVO = "in-vivo"
+HOW_TO_GIVE_UNIT = "--length-unit (in Python, length_unit=)"
+
+#: For the refusal of something that was saved for another network.
+LEGACY_ADVICE = (
+    "If the source is the same, it may have been read by the rules of release 0.1.0, which "
+    "--legacy-reading (in Python, read_network(..., legacy_reading=True)) restores"
+)
 
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9}
-_SPELLINGS = {"\u00b5m": "um", "\u03bcm": "um", "micron": "um", "microns": "um"}
+_OTHER_UNITS = {
+    **dict.fromkeys(("\u00b5m", "\u03bcm", "micron", "micrometer"), 1e-6),
+    **{"meter": 1.0, "centimeter": 1e-2, "millimeter": 1e-3, "nanometer": 1e-9},
+    **{"km": 1e3, "dm": 0.1, "inch": 0.0254, "inche": 0.0254, "ft": 0.3048},
+}
 
 
 class UndecidedError(InputError):
@@ -26,15 +45,19 @@ class Choices:
     law: str | None = None
     columns: Mapping[str, Any] = field(default_factory=dict)
     length_unit: str | float | None = None
-    viscosity: float = 1e-3
-    diffusivity: float = 1e-9
+    viscosity: Any = None
+    diffusivity: Any = None
     only: Mapping[str, Any] = field(default_factory=dict)
     edges: Any = None
     coordinates: Any = None
+    physics: str | None = None
+    throat_volume: bool | None = None
+    legacy: bool = False
 
     def __post_init__(self) -> None:
-        require_positive("the viscosity", self.viscosity)
-        require_positive("the diffusivity", self.diffusivity)
+        for name, value in (("viscosity", self.viscosity), ("diffusivity", self.diffusivity)):
+            if isinstance(value, Real):
+                require_positive(f"the {name}", value)
         if self.law is not None and self.law not in LAWS:
             raise InputError(f"the law {self.law!r} is unknown; the laws are: {', '.join(LAWS)}")
         if not isinstance(self.columns, Mapping) or not isinstance(self.only, Mapping):
@@ -46,7 +69,38 @@ class Choices:
             raise InputError("choose either a law or a conductance column, not both")
         if self.columns.keys() >= {"radius", "diameter"}:
             raise InputError("choose either a radius or a diameter column, not both")
+        if self.physics is not None and self.physics not in PHYSICS:
+            raise InputError(f"the physics {self.physics!r} is not one of: {', '.join(PHYSICS)}")
+        if self.law and self.physics not in (None, physics_of_law(self.law)):
+            raise InputError(f"the {self.law} law gives no {self.physics} conductances")
+        if "hematocrit" in self.columns and self.viscosity is not None and not self.in_vivo:
+            raise InputError(f"a hematocrit is only for the viscosity {IN_VIVO!r}")
+        if self.throat_volume not in (None, True, False):
+            raise InputError(f"throat_volume must be True or False, not {self.throat_volume!r}")
         _ = self.metres
+
+    @property
+    def in_vivo(self) -> bool:
+        """Whether the viscosity is to be that of blood."""
+        if self.viscosity is None:
+            return "hematocrit" in self.columns
+        return isinstance(self.viscosity, str) and self.viscosity == IN_VIVO
+
+    @property
+    def wanted_physics(self) -> str | None:
+        """The physics that the options name, or imply by naming a fluid."""
+        if self.physics or self.law:
+            return self.physics or physics_of_law(str(self.law))
+        if self.legacy:
+            return None
+        if self.viscosity is not None or self.in_vivo:
+            return "hydraulic"
+        return None if self.diffusivity is None else "diffusive"
+
+    @property
+    def has_geometry(self) -> bool:
+        """Whether the user has named any size of the edges."""
+        return bool(self.columns.keys() & GEOMETRY_ROLES.keys())
 
     @property
     def metres(self) -> float:
@@ -71,23 +125,19 @@ class Choices:
         if self.coordinates is not None and but != "coordinates":
             raise InputError("coordinates are only for a matrix or a graph")
 
-    def viscosity_in(self, law: str) -> float | None:
-        """The viscosity, if the law uses it."""
-        return None if law == "diffusion" else self.viscosity
 
-    def describe_law(self, law: str) -> str:
-        """A law and its constant, for the notes."""
-        if law == "diffusion":
-            return f"{law} law, diffusivity {self.diffusivity:g} m^2/s"
-        return f"{law} law, viscosity {self.viscosity:g} Pa s"
+def physics_of_law(law: str) -> str:
+    """What a law's conductances are for."""
+    return "diffusive" if law == "diffusion" else "hydraulic"
 
 
 def unit_size(name: str) -> float | None:
     """A named unit of length in metres, or None if it is not one."""
     name = name.strip().lower()
-    return METRES.get(_SPELLINGS.get(name, name))
+    return METRES.get(name) or _OTHER_UNITS.get(name.removesuffix("s").replace("metre", "meter"))
 
 
 def how_to_choose(role: str, example: str = "NAME") -> str:
     """The option that picks a column, on the command line and in Python."""
-    return f"--column {role}={example} (in Python, columns={{{role!r}: {example!r}}})"
+    assignment = shlex.quote(f"{role}={example}")
+    return f"--column {assignment} (in Python, columns={{{role!r}: {example!r}}})"

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_netms.base.arrays import Floats, Indices
+from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import InputError, reject_any
 from dolfinx_netms.io import names
-from dolfinx_netms.io.choices import Choices, how_to_choose
+from dolfinx_netms.io.choices import Choices, how_to_choose, unit_size
+from dolfinx_netms.io.taper import Taper
 from dolfinx_netms.io.text import shown, to_number
 
 Column = npt.NDArray[Any]
 
 _OPENPNM_KEY = re.compile(r"(?:(.*?)[./])??(pore|throat)[./](.+)", re.DOTALL)
+_UNIT_KEY = re.compile(r"(param)?(length|spatial|coordinates?)?units?")
 
 
 @dataclass
@@ -28,12 +30,19 @@ class Table:
         columns: Numbers, booleans, or text as objects.
         lines: The line of each row, if the file has lines.
         file: The file's name, if it is not the one that the user gave.
+        owners: The OpenPNM network or phase that a column came from, where that is known.
     """
 
     item: str
     columns: dict[str, Column]
     lines: Indices | None = None
     file: str = ""
+    owners: dict[str, str] = field(default_factory=dict)
+
+    def keep(self, rows: Mask) -> None:
+        """Drop the other rows."""
+        self.columns = {name: values[rows] for name, values in self.columns.items()}
+        self.lines = None if self.lines is None else self.lines[rows]
 
     def place(self, row: int) -> str:
         """A row, for a message."""
@@ -100,6 +109,21 @@ class Contents:
         box: The sample's corners, if the file gives them.
         notes: What the reader has to say.
         finished: Whether this library wrote the file, so that its notes already say it all.
+        cautions: What the user must be warned of.
+        kind: "pores" or "tubes", if the format shows which the network is made of.
+        unit: The unit of length that the file states, in metres.
+        roles: The columns that the source itself names as conductance, capacity or length.
+        physics: What it says that its conductances are for.
+        fluids: The viscosity or diffusivity that it gives for all edges.
+        void_volume: The volume of its pore space.
+        closed: The edges that it says carry nothing.
+        has_conduits: Whether the format itself puts pore, throat and pore in series.
+        tapers: For a radius that varies along the edges, what that does to them.
+        share: Each edge's part of the polyline that it is a piece of.
+        line_ends: The points at which polylines start or end.
+        measured: The edges' columns that the reader worked out, and the file does not have.
+        merged: For each node, the first of those that are one with it.
+        is_mesh: Whether the edges are cells that divide lines, however finely.
     """
 
     nodes: Table
@@ -109,6 +133,41 @@ class Contents:
     box: Floats | None = None
     notes: list[str] = field(default_factory=list)
     finished: bool = False
+    cautions: list[str] = field(default_factory=list)
+    kind: str | None = None
+    unit: float | None = None
+    roles: dict[str, str] = field(default_factory=dict)
+    physics: str | None = None
+    fluids: dict[str, float | str] = field(default_factory=dict)
+    void_volume: float | None = None
+    closed: Mask | None = None
+    has_conduits: bool = False
+    tapers: dict[str, Taper] = field(default_factory=dict)
+    share: Floats | None = None
+    line_ends: Mask | None = None
+    measured: set[str] = field(default_factory=set)
+    merged: Indices | None = None
+    is_mesh: bool = False
+
+    def warn(self, message: str) -> None:
+        """Make a note, which is also raised as a warning on every rank."""
+        self.notes.append(message)
+        self.cautions.append(message)
+
+    def speaks_of_pores(self) -> bool:
+        """Whether a column's name shows that this is a pore network."""
+        titles = (*self.nodes.columns, *self.edges.columns)
+        return any(title.lower().startswith(("pore", "throat")) for title in titles)
+
+    def read_unit(self, attributes: Mapping[str, Any]) -> None:
+        """Take the unit of length from the attributes of a whole file or graph, if they have it."""
+        for name, value in attributes.items():
+            if _UNIT_KEY.fullmatch(names.key(str(name))) and np.size(value) == 1:
+                text = np.ravel(value)[0]
+                text = text.decode(errors="replace") if isinstance(text, bytes) else str(text)
+                self.unit = unit_size(text)
+                if self.unit is None and text.upper() != "SI":
+                    self.notes.append(f"the source's unit {shown(text)} has no known size")
 
 
 def from_openpnm_keys(arrays: Mapping[str, Column]) -> Contents | None:
@@ -126,8 +185,11 @@ def from_openpnm_keys(arrays: Mapping[str, Column]) -> Contents | None:
         if short == "all" and (item == "throat" or prefix != owner):
             continue
         plain = prefix == owner or holders[item, short] == 1
-        tables[item].columns[short if plain else f"{prefix}.{short}"] = arrays[name]
-    return Contents(tables["pore"], tables["throat"])
+        column = short if plain else f"{prefix}.{short}"
+        tables[item].columns[column] = arrays[name]
+        if prefix != owner:
+            tables[item].owners[column] = prefix
+    return Contents(tables["pore"], tables["throat"], kind="pores")
 
 
 def as_column(values: Any) -> Column:

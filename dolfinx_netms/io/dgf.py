@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_netms.base.errors import InputError, reject_any
-from dolfinx_netms.io.columns import Contents, Table
+from dolfinx_netms.io.choices import Choices
+from dolfinx_netms.io.columns import Contents, Table, chosen_names
 from dolfinx_netms.io.text import Line, filled_lines, number_rows, read_text
 
-_SETTING = re.compile(r"\s*(parameters|firstindex)\s+(-?\d{1,12})\s*(?:[#%](.*))?$", re.IGNORECASE)
+_SETTING = re.compile(r"\s*(parameters|firstindex)\s+(-?\d{1,12})\s*(?:[#%:](.*))?$", re.IGNORECASE)
 
 
 def _block(path: Path, lines: list[Line], keywords: tuple[str, ...]) -> list[Line]:
@@ -26,14 +27,18 @@ def _block(path: Path, lines: list[Line], keywords: tuple[str, ...]) -> list[Lin
     )
 
 
-def _table(path: Path, block: list[Line], item: str, named: list[str]) -> tuple[Table, int]:
+def _table(
+    path: Path, block: list[Line], item: str, named: list[str], numbered: bool
+) -> tuple[Table, int]:
     """A block's parameters, its leading numbers as the column "", and its first index."""
     settings, rows = {"parameters": 0, "firstindex": 0}, []
     for number, line in block:
         if match := _SETTING.match(line):
             settings[match[1].lower()] = int(match[2])
             if match[3] and not named:
-                named = [match[3].strip()] if int(match[2]) == 1 else _words(match[3])
+                named = _words(match[3])
+                if int(match[2]) == 1 and "," not in match[3]:
+                    named = [match[3].strip()]
         elif numbers := line.partition("%")[0].partition("#")[0].strip():
             rows.append((number, numbers))
     count = settings["parameters"]
@@ -47,17 +52,23 @@ def _table(path: Path, block: list[Line], item: str, named: list[str]) -> tuple[
             f"{path}, line {rows[0][0]}: expected {wanted} and {count} parameters, "
             f"found {values.shape[1]} numbers"
         )
-    if len(set(named)) != count or len(named) != count or "" in named:
+    if len(named) == leading + count:
+        # The root benchmarks name the two vertices too.
+        named = named[leading:]
+    if numbered or len(set(named)) != count or len(named) != count or "" in named:
         named = [f"parameter{k + 1}" for k in range(count)]
     columns = {"": values[:, :leading], **dict(zip(named, values[:, leading:].T, strict=True))}
     return Table(item, columns, np.array([number for number, _ in rows])), settings["firstindex"]
 
 
 def _words(text: str) -> list[str]:
-    return text.replace(",", " ").split()
+    """Names between commas, or else between blanks, each with the unit that follows it."""
+    if "," in text:
+        return [name.strip() for name in text.split(",") if name.strip()]
+    return re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", text)
 
 
-def read_dgf(path: Path) -> Contents:
+def read_dgf(path: Path, choices: Choices) -> Contents:
     """Read the vertices and elements. Comments name their parameters, as DuMux writes them."""
     text = read_text(path)
     lines = filled_lines(text)
@@ -66,8 +77,11 @@ def read_dgf(path: Path) -> Contents:
         match = re.search(rf"{kind} parameters:(.*)", text[: 2**16], re.IGNORECASE)
         return _words(match[1]) if match else []
 
-    nodes, first = _table(path, _block(path, lines, ("Vertex",)), "node", named("Vertex"))
-    edges, _ = _table(path, _block(path, lines, ("Simplex", "Cube")), "edge", named("Element"))
+    numbered = any(re.fullmatch(r"parameter\d+", name) for name in chosen_names(choices))
+    vertices = _block(path, lines, ("Vertex",))
+    nodes, first = _table(path, vertices, "node", named("Vertex"), False)
+    elements = _block(path, lines, ("Simplex", "Cube"))
+    edges, _ = _table(path, elements, "edge", named("Element"), numbered)
     nodes.columns["coords"] = x = nodes.columns.pop("")
     ends = edges.columns.pop("") - first
     reject_any(

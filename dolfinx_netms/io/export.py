@@ -8,8 +8,8 @@ import numpy.typing as npt
 
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import collective_errors
-from dolfinx_netms.io.columns import Column
-from dolfinx_netms.network.data import NetworkData
+from dolfinx_netms.io.columns import Column, Contents
+from dolfinx_netms.network.data import NetworkData, real_array
 from dolfinx_netms.network.graph import Network
 
 Fields = Mapping[str, npt.ArrayLike]
@@ -30,6 +30,23 @@ class Export:
     def edge_columns(self, own: Mapping[str, Column]) -> dict[str, Column]:
         """A format's own columns, then the fields and the further data."""
         return _merge(own, self.edge_fields, {}, self.data.edge_data)
+
+    def facts(self) -> dict[str, Column]:
+        """What is known of the whole network, each as an array of one value."""
+        names = ("physics", "viscosity", "diffusivity", "void_volume")
+        known = {name: getattr(self.data, name) for name in names}
+        return {name: np.array([value]) for name, value in known.items() if value is not None}
+
+
+def read_facts(contents: Contents, arrays: Mapping[str, Column]) -> None:
+    """Take back what :meth:`Export.facts` gave. A file need not have any of it."""
+    single = {name: values.ravel()[0] for name, values in arrays.items() if values.size == 1}
+    if "physics" in single:
+        contents.physics = str(single["physics"])
+    for name in single.keys() & {"viscosity", "diffusivity"}:
+        contents.fluids[name] = float(real_array(f"the {name}", single[name]))
+    if "void_volume" in single:
+        contents.void_volume = float(real_array("the void volume", single["void_volume"]))
 
 
 def _merge(

@@ -12,6 +12,7 @@ from dolfinx_netms.io.choices import Choices
 from dolfinx_netms.io.columns import Column, Contents, Table
 from dolfinx_netms.io.text import shown, to_number
 
+_RENUMBERED = "nodes are numbered from 0 in the file's order; see 'file_id'"
 _TOTALS = {"total", "totals", "grand total", "sum", "summe", "mean", "average"}
 
 
@@ -46,13 +47,18 @@ def take_coordinates(nodes: Table, columns: list[str]) -> Floats:
 def take_ends(contents: Contents, num_nodes: int, choices: Choices) -> Column:
     """Remove the edges' ends from the table, and count them from 0."""
     edges = contents.edges
+    by_ids = choices.columns.keys() & {"id", "source", "target", "conns"}
     if contents.ends is not None:
+        if by_ids:
+            contents.warn(f"{names.listed(sorted(by_ids))} not used: this format lists its edges")
         return contents.ends
     if not choices.columns.keys() & {"source", "target"} and (
         name := edges.named("conns", choices)
     ):
         pairs = edges.numbers(name)
         del edges.columns[name]
+        if "id" in by_ids:
+            contents.warn(f"the id is not used: {name!r} counts the nodes' rows from 0")
         return pairs
     source, target = end_columns(edges, choices)
     id_name = contents.nodes.named("id", choices)
@@ -113,6 +119,8 @@ def _value(name: Any) -> Any:
 
 def positions(contents: Contents, ids: Column, source: Column, target: Column) -> Indices:
     """The rows that edges name by id. Ids other than the row numbers are kept as ``file_id``."""
+    if (found := _numbered_positions(contents, ids, source, target)) is not None:
+        return found
     kinds = {type(name) for column in (ids, source, target) for name in column.tolist()}
     if kinds & {list, dict}:
         raise InputError("a node's id must be one number or name")
@@ -140,5 +148,23 @@ def positions(contents: Contents, ids: Column, source: Column, target: Column) -
         plain = plain and all(str(a) == str(b) for a, b in zip(keys, values, strict=True))
         text = np.array([str(name) for name in keys], dtype=object)
         nodes.columns["file_id"] = np.array(values) if plain else text
-        contents.notes.append("nodes are numbered from 0 in the file's order; see 'file_id'")
+        contents.notes.append(_RENUMBERED)
     return ends.reshape(-1, 2)
+
+
+def _numbered_positions(
+    contents: Contents, ids: Column, source: Column, target: Column
+) -> Indices | None:
+    """The same without a loop, if all are whole numbers and nothing is wrong with them."""
+    if not len(ids) or any(c.dtype.kind != "i" or c.ndim != 1 for c in (ids, source, target)):
+        return None
+    named = np.column_stack([source, target])
+    if (ids == np.arange(len(ids))).all():
+        return named if ((named >= 0) & (named < len(ids))).all() else None
+    order = np.argsort(ids)
+    ends = order[np.searchsorted(ids[order], named).clip(max=len(ids) - 1)]
+    if (ids[ends] != named).any() or not np.diff(ids[order]).all():
+        return None
+    contents.nodes.columns["file_id"] = ids
+    contents.notes.append(_RENUMBERED)
+    return ends

@@ -46,8 +46,26 @@ USUAL = {
     "length": {"length", "l", "len"},
     "area": {"area", "crosssectionalarea", "crosssection"},
     "shape_factor": {"shapefactor"},
+    "hematocrit": {"hematocrit", "haematocrit", "hd", "hct", "dischargehematocrit"},
 }
 _POWERS = {"radius": 1, "diameter": 1, "length": 1, "perimeter": 1, "area": 2, "volume": 3}
+#: How the keys start of conductances for a viscosity or a diffusivity of 1.
+SIZE_FACTORS = {
+    "hydraulic": ("hydraulicfactor", "hydraulicsizefactor", "transmissibility"),
+    "diffusive": ("diffusivefactor", "diffusivesizefactor"),
+}
+_PHYSICS = {
+    "hydraulic": {"hydraulic", "flow", "viscous"},
+    "diffusive": {"diffusive", "diffusion", "diffusional"},
+    "thermal": {"thermal", "heat"},
+    "electrical": {"electrical", "electric", "electronic", "ionic"},
+    "advective": {"ad", "advective"},
+}
+_STATISTICS = {
+    *("min", "minimum", "minimal", "max", "maximum", "maximal", "range", "iqr"),
+    *("std", "sd", "stdev", "stddev", "dev", "deviation", "sigma", "var", "variance"),
+    *("err", "error", "sem", "cv"),
+}
 
 
 def split_unit(name: str) -> tuple[str, str | None]:
@@ -96,13 +114,36 @@ def containing(endings: tuple[str, ...], names: Iterable[str]) -> list[str]:
     ]
 
 
+def is_statistic(name: str) -> bool:
+    """Whether a name is that of an extreme or a spread, and so not of the quantity itself."""
+    found = set(words(name))
+    # The largest sphere that fits in a vessel has the vessel's radius.
+    if "inscribed" in found:
+        found -= {"max", "maximum", "maximal"}
+    joined = re.match(r"(min|max|std)(radius|diameter|length)", key(name))
+    return bool(found & _STATISTICS or joined)
+
+
+def is_diameter(name: str) -> bool:
+    """Whether a size is a diameter, and not a radius."""
+    return "diameter" in key(name) or key(name) in USUAL["diameter"]
+
+
+def physics(name: str) -> str | None:
+    """What a conductance is for, if its name says so."""
+    found = set(words(name))
+    return next((kind for kind, marks in _PHYSICS.items() if found & marks), None)
+
+
 def length_power(name: str) -> int:
     """1 if the name is that of a length, 2 of an area, 3 of a volume; else 0."""
     for role, power in (("radius", 1), ("diameter", 1), ("length", 1)):
         if key(name) in USUAL[role]:
             return power
-    if key(name) == "vol":
+    if key(name) == "vol" or key(name).startswith(SIZE_FACTORS["hydraulic"]):
         return 3
+    if key(name).startswith(SIZE_FACTORS["diffusive"]):
+        return 1
     powers = [power for word, power in _POWERS.items() if word in key(name)]
     ratio = {"per", "fraction", "ratio", "conductance"} & set(words(name))
     return 0 if ratio or len(powers) != 1 else powers[0] * (2 if "squared" in key(name) else 1)

@@ -15,7 +15,7 @@ from dolfinx_netms.base.files import replacing
 from dolfinx_netms.io import names
 from dolfinx_netms.io.choices import Choices
 from dolfinx_netms.io.columns import Column, Contents, Table, as_column, from_openpnm_keys
-from dolfinx_netms.io.export import Export
+from dolfinx_netms.io.export import Export, read_facts
 from dolfinx_netms.io.layout import coordinate_columns, end_columns
 from dolfinx_netms.io.limits import require_bytes
 from dolfinx_netms.network.data import real_array
@@ -49,7 +49,9 @@ def load_arrays(path: Path) -> dict[str, Column]:
         place = f" at {member[:-4]!r}" if member else ""
         raise InputError(f"the archive is damaged or cut short{place}: {error}") from error
     if not arrays:
-        raise InputError("this zip archive holds no NumPy arrays; save a spreadsheet as CSV")
+        raise InputError(
+            "this zip archive holds no NumPy arrays; unpack it, or save a spreadsheet as CSV"
+        )
     return arrays
 
 
@@ -85,6 +87,9 @@ def from_arrays(arrays: Mapping[str, Column], choices: Choices) -> Contents:
             raise InputError(f"the file has format version {version}; this release reads {VERSION}")
         contents.notes = [str(note) for note in np.ravel(arrays.get("param.notes", []))]
         contents.finished = True
+        read_facts(contents, {name.removeprefix("param."): value for name, value in arrays.items()})
+    else:
+        contents.read_unit(arrays)
     if "param.box" in arrays:
         contents.box = real_array("the box", arrays["param.box"])
     return contents
@@ -137,5 +142,6 @@ def write_npz(path: Path, export: Export) -> None:
     arrays["param.box"] = export.data.box
     arrays["param.notes"] = np.array(export.data.notes, dtype=str)
     arrays["param.netms_version"] = VERSION
+    arrays |= {f"param.{name}": value for name, value in export.facts().items()}
     with replacing(path) as temporary, temporary.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)

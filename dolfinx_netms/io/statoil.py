@@ -9,11 +9,9 @@ import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import InputError, reject_any
-from dolfinx_netms.io.choices import Choices
+from dolfinx_netms.io.columns import Contents, Table
 from dolfinx_netms.io.limits import require_file, require_items
 from dolfinx_netms.io.text import Line, filled_lines, number_rows, read_text, to_number
-from dolfinx_netms.network import laws
-from dolfinx_netms.network.data import NetworkData, network_data
 
 _PARTS = ("node1", "node2", "link1", "link2")
 _NAME = re.compile(r"(.*)(?:node|link)[12](\.\w+)?", re.IGNORECASE)
@@ -113,21 +111,8 @@ def _require_whole_last_line(path: Path) -> None:
         raise InputError(f"{path}, line {_body(path, 0)[-1][0]}: the last pore's line is cut short")
 
 
-def _per_length(law: str, radius: Floats, shape: Floats, choices: Choices) -> Floats:
-    """The conductance of a unit length of each element."""
-    if law == "hagen-poiseuille":
-        return laws.hagen_poiseuille(radius, 1.0, choices.viscosity)
-    area = laws.duct_area(radius, shape)
-    if law == "diffusion":
-        return laws.diffusion(area, 1.0, choices.diffusivity)
-    return laws.shape_factor(area, shape, 1.0, choices.viscosity)
-
-
-def read_statoil(files: list[Path], choices: Choices) -> NetworkData:
+def read_statoil(files: list[Path], *, needs_shapes: bool) -> Contents:
     """The file's pores in order, then one node on the box's face for each reservoir throat."""
-    if choices.columns or choices.only:
-        raise InputError(f"{files[0]}: the Statoil format has fixed columns; none can be chosen")
-    choices.require_unused()
     for file in files:
         require_file(file)
     start, num_pores, size = _header(files[0], 4, "pores")
@@ -152,13 +137,15 @@ def read_statoil(files: list[Path], choices: Choices) -> NetworkData:
     ):
         if rows.values[:, span].min(initial=0.0) < 0:
             rows.reject((rows.values[:, span] < 0).any(axis=1), f"a {names} is negative")
-    return _assemble(node1, node2, link1, link2, size, choices)
+    if needs_shapes:
+        for rows, radius in ((node2, 2), (link1, 3)):
+            shapeless = (rows.values[:, radius + 1] == 0) & (rows.values[:, radius] > 0)
+            rows.reject(shapeless, "the shape factor is zero")
+    return _assemble(node1, node2, link1, link2, size)
 
 
-def _assemble(
-    node1: _Rows, node2: _Rows, link1: _Rows, link2: _Rows, size: Floats, choices: Choices
-) -> NetworkData:
-    law, unit, num_pores = choices.law or "shape-factor", choices.metres, len(node1.values)
+def _assemble(node1: _Rows, node2: _Rows, link1: _Rows, link2: _Rows, size: Floats) -> Contents:
+    num_pores = len(node1.values)
     ends = link1.values[:, 1:3].astype(np.int64)
     reservoir = ends <= _OUTLET
     throats, sides = np.nonzero(reservoir)
@@ -171,49 +158,35 @@ def _assemble(
     added = np.where(neighbour[:, None] > 0, pores[np.maximum(neighbour, 1) - 1], size / 2)
     added[:, 0] = np.where(is_inlet, 0.0, size[0])
 
-    def padded(values: Floats) -> Floats:
-        return np.pad(values, (0, len(added)))
+    # A reservoir has no resistance.
+    lengths = link2.values[:, [3, 5, 4]]
+    lengths[throats, 2 * sides] = 0.0
+    link2.reject(~lengths.any(axis=1), "the edge has length zero, and the law divides by length")
 
-    pore_radius, pore_shape = unit * node2.values[:, 2], node2.values[:, 3]
-    radius, shape = unit * link1.values[:, 3], link1.values[:, 4].copy()
-    length = unit * link2.values[:, 5]
-    if law != "hagen-poiseuille":
-        node2.reject((pore_shape == 0) & (pore_radius > 0), "the shape factor is zero")
-        link1.reject((shape == 0) & (radius > 0), "the shape factor is zero")
-    with np.errstate(all="ignore"):
-        # An element without a radius blocks the way; a reservoir has no resistance.
-        in_pore = padded(1 / np.nan_to_num(_per_length(law, pore_radius, pore_shape, choices)))
-        in_throat = 1 / np.nan_to_num(_per_length(law, radius, shape, choices))
-        resistance = np.where(length > 0, length * in_throat, 0.0)
-        for side in (0, 1):
-            half = unit * link2.values[:, 3 + side]
-            resistance += np.where(half > 0, half * in_pore[edges[:, side]], 0.0)
-        link2.reject(resistance == 0, "the edge has length zero, and the law divides by length")
-        conductance = 1 / resistance
-
-    return network_data(
-        unit * np.concatenate([pores, added]),
+    at_nodes = {
+        name: np.pad(node2.values[:, column], (0, len(added)))
+        for column, name in enumerate(("volume", "radius", "shape_factor"), 1)
+    }
+    at_nodes["coords"] = np.concatenate([pores, added])
+    at_nodes["inlet"] = np.pad(is_inlet, (num_pores, 0))
+    at_nodes["outlet"] = np.pad(~is_inlet, (num_pores, 0))
+    at_edges = {
+        "radius": link1.values[:, 3].copy(),
+        "length": lengths[:, 1],
+        "shape_factor": link1.values[:, 4].copy(),
+        "volume": link2.values[:, 6].copy(),
+        "conduit_lengths": lengths,
+    }
+    note = (
+        f"Statoil network of {num_pores:,} pores; {len(added):,} nodes were added on the box's "
+        "faces, where throats reach the inlet or the outlet. Clay is left out"
+    )
+    return Contents(
+        Table("node", at_nodes),
+        Table("edge", at_edges),
         edges,
-        conductance,
-        padded(unit**3 * node2.values[:, 1]),
-        labels={
-            "inlet": num_pores + np.flatnonzero(is_inlet),
-            "outlet": num_pores + np.flatnonzero(~is_inlet),
-        },
-        box=[np.zeros(3), unit * size],
-        node_data={"radius": padded(pore_radius), "shape_factor": padded(pore_shape)},
-        edge_data={
-            "radius": radius,
-            "length": length,
-            "shape_factor": shape,
-            "volume": unit**3 * link2.values[:, 6],
-        },
-        notes=(
-            f"Statoil network of {num_pores:,} pores; {len(added):,} nodes were added on the "
-            "box's faces, where throats reach the inlet or the outlet",
-            f"conductance: {choices.describe_law(law)}; pore, throat and pore in series",
-            "capacity: the pore volume, without throats and clay",
-            f"length unit: {unit:g} m",
-        ),
-        viscosity=choices.viscosity_in(law),
+        box=np.array([np.zeros(3), size]),
+        notes=[note],
+        kind="pores",
+        has_conduits=True,
     )

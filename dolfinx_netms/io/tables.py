@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,17 +12,19 @@ import numpy as np
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.files import replacing
 from dolfinx_netms.io import names
-from dolfinx_netms.io.cells import RISKY_START, Sheet, parse_cells, read_sheet
+from dolfinx_netms.io.cells import RISKY_START, Cells, Sheet, filled_rows, parse_cells, read_sheet
 from dolfinx_netms.io.choices import LAYOUT_ROLES, Choices
 from dolfinx_netms.io.columns import Column, Contents, Table, chosen_names, from_openpnm_keys
 from dolfinx_netms.io.export import Export
 from dolfinx_netms.io.layout import end_columns
 from dolfinx_netms.io.limits import require_file
+from dolfinx_netms.io.text import read_text
 
 _NODE_WORDS = ("nodes", "node", "pores", "pore", "vertices", "points")
 _EDGE_WORDS = ("edges", "edge", "throats", "throat", "links", "link", "segments")
 _OPENPNM_COLUMN = re.compile(r"(.*\.)?(pore\.coords|throat\.conns)(\[0\])?", re.IGNORECASE)
 _OPENPNM_WORDS = re.compile(r"(pore|throat)\.(coords|conns)?", re.IGNORECASE)
+_PADDED = re.compile(r"""[\n,;|\t "][+0]\d""")
 _BLOCK_ROWS = 10_000
 
 
@@ -39,12 +41,36 @@ def read_tables(path: Path, choices: Choices) -> Contents:
     with _naming(other, path):
         second = _read(other, choices)
     nodes, edges = (first, second) if is_nodes else (second, first)
+    if not _has_plain_ids(nodes, edges, choices):
+        nodes = _read(nodes.path, choices, as_text=True)
+        edges = _read(edges.path, choices, as_text=True)
     contents = Contents(
         _table(nodes, "node", choices, path), _table(edges, "edge", choices, path), typed=False
     )
+    if any(
+        word in nodes.path.stem.lower() + edges.path.stem.lower() for word in ("pore", "throat")
+    ):
+        contents.kind = "pores"
+    if unit := nodes.unit or edges.unit:
+        contents.read_unit({"unit": unit})
     contents.notes += [*first.notes, *second.notes]
     contents.notes.append(f"nodes from {nodes.path.name}, edges from {edges.path.name}")
     return contents
+
+
+def _has_plain_ids(nodes: Sheet, edges: Sheet, choices: Choices) -> bool:
+    """Whether pandas has left the ids as they were written, and not made 7 of 007 or 7.0."""
+    name = _names_only(nodes, "node").named("id", choices) or "column1"
+    ids = nodes.cells.get(name)
+    if ids is None:
+        return True
+    with suppress(InputError):
+        ends = [edges.cells[end] for end in end_columns(_names_only(edges, "edge"), choices)]
+        if all(isinstance(cells, list) for cells in (ids, *ends)):
+            return True
+        if all(np.asarray(cells[:1]).dtype.kind == "i" for cells in (ids, *ends)):
+            return not _PADDED.search(read_text(nodes.path))
+    return False
 
 
 @contextmanager
@@ -57,7 +83,7 @@ def _naming(path: Path, given: Path) -> Iterator[None]:
         raise InputError(f"in {path.name}, {error}") from None
 
 
-def _read(path: Path, choices: Choices) -> Sheet:
+def _read(path: Path, choices: Choices, *, as_text: bool = False) -> Sheet:
     chosen = {names.key(name) for name in chosen_names(choices)}
     known = chosen.union(*names.USUAL.values(), *names.END_PAIRS) - {"0", "1", "2"}
     needed = chosen.union(
@@ -72,7 +98,7 @@ def _read(path: Path, choices: Choices) -> Sheet:
             return len(header)
         return len(keys & known) + paired if paired or keys & needed else 0
 
-    return read_sheet(path, score)
+    return read_sheet(path, score, as_text=as_text, legacy=choices.legacy)
 
 
 def _names_only(sheet: Sheet, item: str) -> Table:
@@ -121,7 +147,8 @@ def _table(sheet: Sheet, item: str, choices: Choices, given: Path) -> Table:
     elif item == "node" and not unnamed and "column1" in cells and not header.named("id", choices):
         # pandas writes its index without a name. Plain row numbers say nothing about the edges.
         index = cells.pop("column1")
-        cells |= {} if index == [str(row) for row in range(len(index))] else {"id": index}
+        if list(map(str, index)) != [str(row) for row in range(len(index))]:
+            cells["id"] = index
     sheet = replace(sheet, cells=cells)
     header = _names_only(sheet, item)
     if item == "node":
@@ -135,20 +162,20 @@ def _table(sheet: Sheet, item: str, choices: Choices, given: Path) -> Table:
 
 def _openpnm_table(sheet: Sheet) -> Contents:
     """Pores and throats side by side, the shorter padded with blanks."""
-    cells = {}
+    cells: dict[str, Cells] = {}
     spelled = {
         _OPENPNM_WORDS.sub(lambda match: match[0].lower(), name): column
         for name, column in sheet.cells.items()
     }
     for item in ("pore.", "throat."):
         own = {name: column for name, column in spelled.items() if item in name}
-        count = max((_filled(column) for column in own.values()), default=0)
+        count = max((filled_rows(column) for column in own.values()), default=0)
         for name, column in own.items():
             if not name.endswith(("pore.coords", "throat.conns")):
                 cells[name] = column[:count]
                 continue
             # OpenPNM 1 kept a whole vector in one cell.
-            vectors = [cell.strip("[]").split() for cell in column[:count]]
+            vectors = [str(cell).strip("[]").split() for cell in column[:count]]
             for k in range(3 if item == "pore." else 2):
                 cells[f"{name}[{k}]"] = ["".join(vector[k : k + 1]) for vector in vectors]
     contents = from_openpnm_keys(parse_cells(replace(sheet, cells=cells)))
@@ -166,10 +193,6 @@ def _openpnm_table(sheet: Sheet) -> Contents:
                 "network has more pores than throats, of which OpenPNM's CSV keeps only as many"
             )
     return contents
-
-
-def _filled(column: list[str]) -> int:
-    return next((row for row in range(len(column), 0, -1) if column[row - 1]), 0)
 
 
 def _guarded(text: str) -> str:

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def read_text(path: Path, limit: int = -1, *, notes: list[str] | None = None) ->
     with path.open("rb") as file:
         raw = file.read(limit)
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:200].count(0) > len(raw[:200]) // 3:
+    if encoding is None and 0 in raw[:8] and raw[:200].count(0) > len(raw[:200]) // 3:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     decoder = codecs.getincrementaldecoder(encoding or "utf-8")
     try:
@@ -46,7 +47,20 @@ def read_text(path: Path, limit: int = -1, *, notes: list[str] | None = None) ->
                 f"{path.name} is not UTF-8: names in it are read as Windows-1252 (Latin-1)"
             )
     text = unicodedata.normalize("NFC", text)
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_xml(path: Path) -> ElementTree.Element:
+    """An XML file's root, in whatever encoding an editor left it."""
+    try:
+        return ElementTree.fromstring(re.sub(r"\A\s*<\?xml[^>]*>", "", read_text(path)))
+    except ElementTree.ParseError as error:
+        raise InputError(f"the XML is damaged or cut short: {error}") from None
+
+
+def local_name(element: ElementTree.Element) -> str:
+    """An element's tag in lower case, without its namespace."""
+    return element.tag.rpartition("}")[2].lower()
 
 
 def filled_lines(text: str) -> list[Line]:

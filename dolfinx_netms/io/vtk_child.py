@@ -1,20 +1,16 @@
-"""A program that reads a VTK file and writes its arrays, as an npz archive, to standard output.
+"""Reading a VTK file, in the process that :mod:`dolfinx_netms.io.child` starts.
 
-VTK's readers crash or hang on some damaged files, so they get a process of their own. It imports
-nothing of this library, and so stays out of MPI.
+It imports nothing of this library, and so stays out of MPI.
 """
 
-import io
 import re
-import resource
 import sys
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
-#: The exit status when standard output holds a message for the user.
-REFUSED = 3
+TITLE = "VTK's reader"
 
 
 def _array(array: Any) -> npt.NDArray[Any]:
@@ -56,7 +52,7 @@ def _mesh_arrays(mesh: Any) -> dict[str, Any]:
     return arrays | {"titles": np.array(titles, dtype=str)}
 
 
-def _read(kind: str, path: str) -> dict[str, Any] | str:
+def read(kind: str, path: str) -> dict[str, Any] | str:
     """The arrays of the file, or of standard input if the path is empty; or else the fault."""
     from vtkmodules import vtkIOLegacy, vtkIOXML
     from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
@@ -83,22 +79,3 @@ def _read(kind: str, path: str) -> dict[str, Any] | str:
     if mesh is None or not (mesh.IsA("vtkPolyData") or mesh.IsA("vtkUnstructuredGrid")):
         return "this VTK file holds no mesh of lines"
     return _mesh_arrays(mesh) if mesh.GetNumberOfPoints() else "the VTK file has no points"
-
-
-def main(kind: str, path: str, memory: str) -> int:
-    """Read within a limit on memory, in bytes."""
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
-    if soft == resource.RLIM_INFINITY:
-        resource.setrlimit(resource.RLIMIT_DATA, (int(memory), hard))
-    result = _read(kind, path)
-    if isinstance(result, str):
-        sys.stdout.buffer.write(result.encode())
-        return REFUSED
-    np.savez(archive := io.BytesIO(), **result)
-    sys.stdout.buffer.write(archive.getbuffer())
-    return 0
-
-
-if __name__ == "__main__":
-    sys.exit(main(*sys.argv[1:]))

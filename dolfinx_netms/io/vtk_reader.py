@@ -1,31 +1,27 @@
 """Line meshes in VTK's formats (vtp, vtu and legacy vtk), read by the VTK library."""
 
-import io
-import os
 import re
-import subprocess
-import sys
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
-from dolfinx_netms.base.arrays import Floats, Indices, sum_by
+from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.base.resources import machine_memory
-from dolfinx_netms.io import names, vtk_child
+from dolfinx_netms.io import names, polylines, vtk_child
+from dolfinx_netms.io.child import BEST_COMPRESSION, read_in_child
+from dolfinx_netms.io.choices import Choices
 from dolfinx_netms.io.columns import Column, Contents, Table
+from dolfinx_netms.io.export import read_facts
 from dolfinx_netms.io.limits import require_bytes, require_items
 from dolfinx_netms.io.text import read_text
 from dolfinx_netms.io.vtk_writer import VERSION
 from dolfinx_netms.network.data import checked_coordinates, checked_edges
 
 _LINE_TYPES = (3, 4)
+#: Quadratic, cubic and Lagrange curves, which list their two ends before their inner points.
+_CURVE_TYPES = (21, 35, 68)
 _OPENPNM_NAME = re.compile(r"(?:^| \| )(pore|throat)(?:\.| \| )(.+)")
-#: No compressor that VTK knows packs numbers tighter.
-_BEST_COMPRESSION = 10_000
-#: Seconds for any file, besides one for each megabyte.
-_PATIENCE = 60
 _CLAIM = re.compile(
     rb"NumberOf\w+\s*=\s*[\"']\s*(-?\d{1,30})|^(?:POINTS|LINES|CELLS) +(-?\d{1,30})", re.MULTILINE
 )
@@ -45,28 +41,11 @@ def _load(path: Path) -> dict[str, Column]:
         raw = re.sub(r"\A\s*<\?xml[^>]*>", "", read_text(path)).replace("\0", "?").encode()
     for match in _CLAIM.finditer(raw):
         count = require_items(str(path), int(match[1] or match[2]), "points or cells")
-        if count > len(raw) * (_BEST_COMPRESSION if b"compressor" in raw[:1000] else 1):
+        if count > len(raw) * (BEST_COMPRESSION if b"compressor" in raw[:1000] else 1):
             raise InputError(f"the file claims {count:,} points or cells, but is cut short of them")
         require_bytes(path, 24 * count)
-    memory = min(machine_memory(), 10**9 + len(raw) * _BEST_COMPRESSION)
-    arguments = [tag[1] if tag else "legacy", str(path) if binary else "", str(memory)]
-    try:
-        child = subprocess.run(
-            [sys.executable, "-P", vtk_child.__file__, *arguments],
-            input=b"" if binary else raw,
-            capture_output=True,
-            timeout=_PATIENCE + len(raw) / 1e6,
-            env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
-        )
-    except subprocess.TimeoutExpired:
-        raise InputError("VTK's reader did not finish; the file is probably damaged") from None
-    if child.returncode == vtk_child.REFUSED:
-        raise InputError(child.stdout.decode(errors="replace"))
-    if child.returncode:
-        last = child.stderr.decode(errors="replace").strip().rpartition("\n")[2].strip()[:200]
-        cause = last or f"status {child.returncode}"
-        raise InputError(f"VTK's reader failed ({cause}); the file is probably damaged")
-    return dict(np.load(io.BytesIO(child.stdout)))
+    arguments = [tag[1] if tag else "legacy", str(path) if binary else ""]
+    return read_in_child(vtk_child, arguments, size=len(raw), piped=b"" if binary else raw)
 
 
 def _group(mesh: dict[str, Column], group: str) -> dict[str, Column]:
@@ -75,8 +54,10 @@ def _group(mesh: dict[str, Column], group: str) -> dict[str, Column]:
     return {name: mesh[f"data{k}"] for k, (owner, _, name) in enumerate(titles) if owner == group}
 
 
-def _point_and_cell_data(mesh: dict[str, Column]) -> tuple[dict[str, Column], dict[str, Column]]:
+def _point_and_cell_data(mesh: dict[str, Column]) -> tuple[Table, Table]:
     at_points, at_cells = _group(mesh, "point"), _group(mesh, "cell")
+    at_points.pop("vtkGhostType", None)
+    at_cells.pop("vtkGhostType", None)
     # OpenPNM files an array by its size, so some land on the wrong side.
     for here, there, stray, count in (
         (at_points, at_cells, "throat", mesh["cell_count"]),
@@ -86,67 +67,106 @@ def _point_and_cell_data(mesh: dict[str, Column]) -> tuple[dict[str, Column], di
             if (match := _OPENPNM_NAME.search(name)) and match[1] == stray:
                 values = here.pop(name)
                 there |= {name: values} if len(values) == count else {}
-    return _columns(at_points), _columns(at_cells)
+    return _table("node", at_points), _table("edge", at_cells)
 
 
-def _columns(arrays: dict[str, Column]) -> dict[str, Column]:
+def _table(item: str, arrays: dict[str, Column]) -> Table:
     """Arrays by short name. Of OpenPNM's "network | labels | pore | left", that is "left"."""
-    columns: dict[str, Column] = {}
+    table = Table(item, {})
     for full, values in arrays.items():
         match = _OPENPNM_NAME.search(full)
         name = match[2].replace(" | ", ".") if match else full
         flags = values.dtype == np.uint8 and values.max(initial=0) <= 1
-        if name != "all" or name == full:
-            columns[full if name in columns else name] = (
-                values != 0 if flags or "| labels |" in full else values
-            )
-    return columns
+        if name == "all" and name != full:
+            continue
+        name = full if name in table.columns else name
+        table.columns[name] = values != 0 if flags or "| labels |" in full else values
+        if match:
+            table.owners[name] = full[: match.start()]
+    return table
 
 
 def _segments(mesh: dict[str, Column], notes: list[str]) -> tuple[Indices, Indices]:
     """The two points of each piece of a line, and the cell that it belongs to."""
-    points, sizes = mesh["connectivity"], np.diff(mesh["offsets"])
-    is_line = np.isin(mesh["types"], _LINE_TYPES) if "types" in mesh else np.ones(len(sizes), bool)
+    points, sizes = mesh["connectivity"].copy(), np.diff(mesh["offsets"])
+    types = mesh.get("types", np.full(len(sizes), _LINE_TYPES[0]))
+    is_line = np.isin(types, _LINE_TYPES + _CURVE_TYPES)
     if (sizes < 0).any() or sizes.sum() != len(points) or len(is_line) != len(sizes):
         raise InputError("the VTK file is damaged: its offsets do not fit its connectivity")
     if others := int(mesh["cell_count"] - is_line.sum()):
         if not is_line.any():
             raise InputError(f"none of the {others:,} cells is a line, so this is no network")
         notes.append(f"dropped {others:,} cells that are not lines")
-    cell = np.repeat(np.arange(len(sizes)), sizes)
-    first = np.flatnonzero((cell[:-1] == cell[1:]) & is_line[cell[:-1]])
-    return np.column_stack([points[first], points[first + 1]]), cell[first] + mesh["first_cell"]
+    is_curve = np.isin(types, _CURVE_TYPES)
+    for size in np.unique(sizes[is_curve & (sizes > 2)]):
+        places = mesh["offsets"][:-1][is_curve & (sizes == size), None] + np.arange(1, size)
+        points[places] = np.roll(points[places], -1, axis=1)
+    pieces, cell = polylines.pieces_of(points, sizes)
+    return pieces[is_line[cell]], cell[is_line[cell]] + mesh["first_cell"]
 
 
-def _share_out(columns: dict[str, Column], x: Floats, ends: Indices, cell: Indices) -> None:
-    """Give each piece of a polyline its part of the line's length and resistance."""
-    distance = np.linalg.norm(x[ends[:, 0]] - x[ends[:, 1]], axis=1)
-    share = distance / sum_by(cell, distance, 0)[cell]
-    share[np.bincount(cell)[cell] == 1] = 1.0
-    for power, marks in ((1, ("length", "volume")), (-1, ("conductance",))):
-        for name in {*names.containing(marks, columns), *names.usual(marks[0], columns)}:
-            if columns[name].ndim == 1 and columns[name].dtype.kind in "iuf":
-                columns[name] = columns[name] * share**power
+def _repeats(contents: Contents, ends: Indices, is_doubtful: Mask) -> Mask:
+    """Pieces that an earlier line has too, as each of VMTK's centrelines has the trunk."""
+    columns = contents.edges.columns
+    sizes = [
+        columns[name]
+        for name in (
+            *names.containing(("radius", "diameter"), columns),
+            *names.usual("radius", columns),
+        )
+        if columns[name].dtype.kind in "iuf"
+    ]
+    doubtful = np.flatnonzero(is_doubtful)
+    rows = np.column_stack([np.sort(ends, axis=1), *sizes])[doubtful]
+    repeats = is_doubtful.copy()
+    repeats[doubtful[np.unique(rows, axis=0, return_index=True)[1]]] = False
+    return repeats
 
 
-def read_vtk(path: Path) -> Contents:
+def _join_lines(
+    contents: Contents, x: Floats, ends: Indices, cell: Indices, choices: Choices
+) -> None:
+    """Merge the points at which lines meet or overlap, and then share out each line's values."""
+    length = polylines.lengths_of(x, ends)
+    first = polylines.coincident(x)
+    joined = first[ends]
+    empty = joined[:, 0] == joined[:, 1]
+    in_polyline = np.bincount(cell)[cell] > 1
+    columns = contents.edges.columns
+    has_values = (
+        names.containing(("conductance", "length"), columns) or "conductance" in choices.columns
+    )
+    if has_values and (empty & ~in_polyline & (ends[:, 0] != ends[:, 1])).any():
+        contents.notes.append("some points coincide, but are kept apart: edges join them")
+        first = np.arange(len(x))
+        joined = ends
+        empty &= in_polyline
+    if in_polyline.any():
+        polylines.share_out(contents, polylines.shares_of(length, cell), choices)
+        starts = np.append(True, cell[1:] != cell[:-1])
+        outer = np.concatenate([ends[starts, 0], ends[np.roll(starts, -1), 1]])
+        contents.line_ends = np.bincount(outer, minlength=len(x)) > 0
+    is_shared = np.bincount(first)[joined].min(axis=1) > 1
+    repeats = _repeats(contents, joined, ~empty & (in_polyline | is_shared))
+    is_loop = (ends[:, 0] == ends[:, 1]) & ~in_polyline
+    polylines.merge(contents, first, is_loop | ~(empty | repeats))
+
+
+def read_vtk(path: Path, choices: Choices) -> Contents:
     """Read the points and lines with their data. A polyline becomes one edge for each piece."""
     mesh = _load(path)
     x, notes = checked_coordinates(mesh["points"]), list[str]()
     pieces, cell = _segments(mesh, notes)
     ends = checked_edges(pieces, len(x))
     nodes, edges = _point_and_cell_data(mesh)
-    for name, values in edges.items():
+    for name, values in edges.columns.items():
         if len(values) != mesh["cell_count"]:
             raise InputError(f"{name!r} has {len(values)} values, not one for each cell")
-        edges[name] = values[cell]
-    if (cell[1:] == cell[:-1]).any():
-        _share_out(edges, x, ends, cell)
-        notes.append("polylines are cut into edges, which share their length and resistance")
-    for name in names.usual("coords", nodes):
-        nodes[f"{name}_data"] = nodes.pop(name)
-    contents = Contents(Table("node", nodes | {"coords": x}), Table("edge", edges), ends, False)
-    contents.notes = notes
+        edges.columns[name] = values[cell]
+    for name in names.usual("coords", nodes.columns):
+        nodes.columns[f"{name}_data"] = nodes.columns.pop(name)
+    nodes.columns["coords"] = x
+    contents = Contents(nodes, edges, ends, typed=False, notes=notes)
     extra = _group(mesh, "all")
     if "netms_version" in extra:
         if extra["netms_version"].tolist() != [VERSION]:
@@ -158,4 +178,20 @@ def read_vtk(path: Path) -> Contents:
             contents.box = box
         contents.notes += map(str, extra.get("notes", []))
         contents.typed = contents.finished = True
+        read_facts(contents, extra)
+    else:
+        contents.read_unit(extra)
+
+    has_polylines = bool((cell[1:] == cell[:-1]).any())
+    if nodes.owners or edges.owners or contents.speaks_of_pores():
+        contents.kind = "pores"
+    if choices.legacy or contents.finished or contents.kind == "pores" or not len(ends):
+        if has_polylines:
+            share = polylines.shares_of(polylines.lengths_of(x, ends), cell)
+            polylines.share_out(contents, share, choices)
+        return contents
+    marks = ("radius", "diameter", "conductance")
+    if has_polylines or not names.containing(marks, edges.columns):
+        contents.kind = "tubes"
+    _join_lines(contents, x, ends, cell, choices)
     return contents

@@ -66,7 +66,7 @@ def _save(root: Element, path: Path) -> None:
 def _document(export: Export, *, polydata: bool) -> Element:
     data, count = export.data, len(export.data.edges)
     root, mesh = _root("PolyData" if polydata else "UnstructuredGrid")
-    about = {"netms_version": np.array([VERSION]), "box": data.box}
+    about = {"netms_version": np.array([VERSION]), "box": data.box, **export.facts()}
     about |= {"notes": np.array(data.notes, dtype=str)} if data.notes else {}
     cells = {"connectivity": data.edges.ravel(), "offsets": 2 * np.arange(1, count + 1)}
     general = SubElement(mesh, "FieldData")

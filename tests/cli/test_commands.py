@@ -32,12 +32,12 @@ def test_missing_file_under_mpiexec_is_one_message(tmp_path):
 
 
 def test_permeability_of_a_bundle_of_tubes(tmp_path, capsys):
-    # Nine tubes of four unit edges each carry 9/4, over a length of 2 and an area of 4.
+    # Nine tubes of four unit edges each carry 9/4, over a length of 2 and nine unit cells.
     graph = lattice(5, 3, 3)
     save_npz(tmp_path / "net.npz", graph.changed(x=2 * graph.x))
     assert main(["permeability", str(tmp_path / "net.npz"), "--viscosity", "0.1", "--json"]) == 0
     values = json.loads(capsys.readouterr().out)
-    assert values["permeability_m2"] == pytest.approx(9 / 4 * 0.1 * 2 / 4)
+    assert values["permeability_m2"] == pytest.approx(9 / 4 * 0.1 * 2 / 9)
 
 
 def test_permeability_without_a_path_is_zero_with_a_warning(tmp_path, capsys):

@@ -41,6 +41,54 @@ SAMPLES = {
             '{"source": "c", "target": "é", "radius": 0.2}]}\n'
         )
     },
+    "secomb": {
+        "network.dat": (
+            "Two capillaries\n40. 70. 10. box in microns\n4 7 1 tissue points\n100. outer bound\n"
+            "150. longest\n3 segments per node\n2 segments\nName Type From To Diam Flow Hd\n"
+            "1 5 10 20 2.0 0.6 0.4 *\n2 4 20 30 4.0 0.6 0.3 *\n3 nodes\nName x y z\n"
+            "10 0 0 0 *\n20 30.0 40.0 0 *\n30 30.0 60.0 0 *\n2 boundary nodes\n"
+            "Node Type Value Hd PO2\n10 2 0.6 0.4 40 *\n30 0 20.0 0.3 40 *\n"
+        )
+    },
+    "swc": {
+        "net.swc": (
+            "# a dendrite\n1 1 0 0 0 9.0 -1\n2 3 30.0 40.0 0 1.0 1\n"
+            "3 3 30.0 40.0 0 2.0 2\n4 3 30.0 60.0 0 2.0 3\n"
+        )
+    },
+    "rsml": {
+        "net.rsml": (
+            '<?xml version="1.0" encoding="UTF-8"?>\n<rsml><metadata><unit>um</unit></metadata>\n'
+            '<scene><plant><root id="é"><geometry><polyline><point x="0" y="0"/>\n'
+            '<point x="30" y="40"/><point x="30" y="60"/></polyline></geometry>\n'
+            '<functions><function name="diameter" domain="polyline"><sample>9</sample>\n'
+            '<sample>2</sample><sample value="4"/></function></functions>\n'
+            "</root></plant></scene></rsml>\n"
+        )
+    },
+    "graphml": {
+        "net.graphml": (
+            '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">\n'
+            '<key id="p" for="node" attr.name="pos" attr.type="string"/>\n'
+            '<key id="u" for="graph" attr.name="unit" attr.type="string"/>\n'
+            '<key id="r" for="edge" attr.name="radius" attr.type="double">'
+            "<default>1</default></key>\n"
+            '<graph edgedefault="undirected"><data key="u">µm</data>\n'
+            '<node id="a"><data key="p">0 0</data></node>\n'
+            '<node id="b"><data key="p">[30, 40]</data></node>\n'
+            '<node id="c"><data key="p">30,60</data></node>\n<edge source="a" target="b"/>\n'
+            '<edge source="c" target="b"><data key="r">2</data></edge></graph></graphml>\n'
+        )
+    },
+    "gmsh": {
+        "net.msh": (
+            "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"
+            '$PhysicalNames\n2\n0 1 "inlet"\n1 2 "wide vein"\n$EndPhysicalNames\n'
+            "$Nodes\n3\n1 0 0 0\n2 30 40 0\n3 30 60 0\n$EndNodes\n"
+            "$Elements\n3\n1 15 2 1 1 1\n2 1 2 1 1 1 2\n3 1 2 2 2 2 3\n$EndElements\n"
+            '$ElementData\n1\n"radius"\n1\n0.0\n3\n0\n1\n3\n1 0\n2 1\n3 2\n$EndElementData\n'
+        )
+    },
     "vtp": {
         "net.vtp": (
             '<VTKFile type="PolyData" version="0.1"><PolyData>\n'

@@ -178,6 +178,7 @@ OLD_CSV = {"conductance": "hydraulic_conductance|Air_DpwAj"}
         ("openpnm_pergeos/mandatory.am", {"radius": "EqRadius"}, (3, 3, 1)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the throats hold")
 def test_real_files_have_their_counts(data_folder, name, columns, counts):
     network = read_network(data_folder / name, columns=columns)
     assert (network.num_nodes, network.num_edges, network.num_clusters) == counts
@@ -187,5 +188,8 @@ def test_a_dual_network_warns_until_one_kind_is_chosen(data_folder):
     path = data_folder / "dumux_berea_dual" / "Berea_center_cropped_200_200_dual.dgf"
     with pytest.warns(NetworkWarning, match="several kinds"):
         network = read_network(path)
-    assert (network.num_nodes, network.num_edges, network.num_clusters) == (1116, 6785, 1)
-    assert np.count_nonzero(read_network(path, only={"ThroatDomainType": 0}).conductance) == 1007
+    assert (network.num_nodes, network.num_edges, network.num_clusters) == (1116, 6785, 561)
+    assert np.count_nonzero(network.conductance) == 1007
+    for kind, count in ((0, 1007), (1, 2184), ("all", 6785)):
+        chosen = read_network(path, only={"ThroatDomainType": kind})
+        assert np.count_nonzero(chosen.conductance) == count

@@ -10,6 +10,9 @@ from dolfinx_netms import InputError
 from dolfinx_netms.io import read_network, to_openpnm
 from support import graph_of, lattice, reference_solve
 
+# OpenPNM's demo network has a third of its volume in the throats.
+pytestmark = pytest.mark.filterwarnings("ignore:the throats hold")
+
 
 @pytest.fixture
 def water():

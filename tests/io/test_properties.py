@@ -13,7 +13,7 @@ import dolfinx_netms as netms
 from dolfinx_netms.io import read_network, write_network
 from support import graph_of, lattice
 
-KINDS = ["statoil", "tables", "dgf", "pergeos", "json"]
+KINDS = ["statoil", "tables", "dgf", "pergeos", "secomb", "swc", "json", "rsml", "graphml", "gmsh"]
 
 
 @st.composite
@@ -61,7 +61,7 @@ def test_encodings_and_line_ends_change_nothing(save, samples, kind, encoding, l
     np.testing.assert_equal(found.labels, clean.labels)
 
 
-@pytest.mark.parametrize("kind", KINDS[:4])
+@pytest.mark.parametrize("kind", KINDS[:6])
 @pytest.mark.parametrize("number", [r"\1.\2D0", r"\1,\2"])
 def test_spellings_of_numbers_change_nothing(save, samples, kind, number):
     clean = read_network(save(samples[kind]))
@@ -81,6 +81,7 @@ def damaged(draw, raw):
 
 
 @pytest.mark.parametrize("kind", [*KINDS, "vtp", "npz", "vtu"])
+@pytest.mark.filterwarnings("ignore::dolfinx_netms.NetworkWarning")
 def test_damage_gives_our_error_and_nothing_else(save, samples, tmp_path, capfd, kind):
     if kind in samples:
         files = {name: text.encode() for name, text in samples[kind].items()}

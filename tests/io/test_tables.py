@@ -60,6 +60,15 @@ def test_usual_names_and_layouts(save, nodes, edges):
     assert_is_the_corner(read(save, nodes, edges))
 
 
+@pytest.mark.parametrize("ids", ["007 08 9", "1.10 1.1 2", "True False 3", "+1 2 3"])
+def test_ids_keep_their_spelling(save, ids):
+    a, b, c = ids.split()
+    nodes = f"id,x,y\n{a},0,0\n{b},1,0\n{c},1,2\n"
+    network = read(save, nodes, f"from,to,conductance\n{a},{b},0.5\n{c},{b},1.5\n")
+    assert_is_the_corner(network)
+    assert network.node_data["file_id"].tolist() == [a, b, c]
+
+
 def test_a_mapping_names_any_column(save):
     files = {"a.txt": "Nr.,Ost,Nord\n0,0,0\n1,1,0\n2,1,2\n", "b.txt": "0 1 0.5\n2 1 1.5\n"}
     path = save(files)
