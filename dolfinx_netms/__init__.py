@@ -11,6 +11,8 @@ from dolfinx_netms.multiscale.mesh import create_coarse_mesh
 from dolfinx_netms.multiscale.probe import ProbeBasis
 from dolfinx_netms.multiscale.space import Basis, MultiscaleSpace
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.network.laws import blood_viscosity
+from dolfinx_netms.petrophysics import properties
 from dolfinx_netms.solvers.conditions import Load, Modulated, dirichletbc
 from dolfinx_netms.solvers.permeability import permeability
 from dolfinx_netms.solvers.preconditioner import TwoLevelPreconditioner
@@ -38,6 +40,7 @@ __all__ = [
     "SteadyProblem",
     "TransientProblem",
     "TwoLevelPreconditioner",
+    "blood_viscosity",
     "coupling",
     "create_coarse_mesh",
     "dirichletbc",
@@ -48,6 +51,7 @@ __all__ = [
     "openpnm",
     "permeability",
     "plot",
+    "properties",
     "read_network",
     "upscale",
 ]

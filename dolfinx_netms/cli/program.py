@@ -19,7 +19,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning
-from dolfinx_netms.cli import demo, generate, info, permeability, solve
+from dolfinx_netms.cli import demo, generate, info, permeability, properties, solve
 from dolfinx_netms.cli.progress import showing_progress
 
 _PROGRAM = "dolfinx-netms"
@@ -27,6 +27,7 @@ _COMMANDS = {
     "demo": (demo, "solve a generated network, fine and multiscale"),
     "info": (info, "describe a network file"),
     "permeability": (permeability, "the absolute permeability of a pore network"),
+    "properties": (properties, "porosity, permeability, formation factor and tortuosity"),
     "solve": (solve, "solve a steady or transient problem on a network file"),
     "generate": (generate, "write one of the paper's test cases to a file"),
 }

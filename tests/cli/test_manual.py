@@ -42,7 +42,7 @@ def test_the_examples_run_and_their_json_keys_are_explained(tmp_path, monkeypatc
     lines = re.findall(r"(?m)^\$ dolfinx-netms (.*net\.npz.*)", PAGE.replace("\\\n", ""))
     examples = [shlex.split(line) for line in lines]
     assert {words[0] for words in examples} == {"generate", "info", "solve"}
-    for words in [*examples, ["permeability", "net.npz"]]:
+    for words in [*examples, ["permeability", "net.npz"], ["properties", "net.npz"]]:
         assert main([*words, "--json"]) == 0
         values = json.loads(capsys.readouterr().out)
         keys = {*values, *(f"seconds.{stage}" for stage in values.get("seconds", ()))} - {"seconds"}
