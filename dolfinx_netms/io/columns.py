@@ -112,6 +112,7 @@ class Contents:
         cautions: What the user must be warned of.
         kind: "pores" or "tubes", if the format shows which the network is made of.
         unit: The unit of length that the file states, in metres.
+        unit_name: Its name, even if its size is not known.
         roles: The columns that the source itself names as conductance, capacity or length.
         physics: What it says that its conductances are for.
         fluids: The viscosity or diffusivity that it gives for all edges.
@@ -136,6 +137,7 @@ class Contents:
     cautions: list[str] = field(default_factory=list)
     kind: str | None = None
     unit: float | None = None
+    unit_name: str = ""
     roles: dict[str, str] = field(default_factory=dict)
     physics: str | None = None
     fluids: dict[str, float | str] = field(default_factory=dict)
@@ -165,9 +167,8 @@ class Contents:
             if _UNIT_KEY.fullmatch(names.key(str(name))) and np.size(value) == 1:
                 text = np.ravel(value)[0]
                 text = text.decode(errors="replace") if isinstance(text, bytes) else str(text)
-                self.unit = unit_size(text)
-                if self.unit is None and text.upper() != "SI":
-                    self.notes.append(f"the source's unit {shown(text)} has no known size")
+                self.unit = 1.0 if text.strip().upper() == "SI" else unit_size(text)
+                self.unit_name = text.strip()
 
 
 def from_openpnm_keys(arrays: Mapping[str, Column]) -> Contents | None:

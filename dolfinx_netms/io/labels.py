@@ -1,5 +1,6 @@
 """Named sets of nodes among a file's columns, and which of them are the sample's faces."""
 
+import re
 import unicodedata
 
 import numpy as np
@@ -51,9 +52,9 @@ def _labels_by_value(contents: Contents, name: str, values: Column) -> dict[str,
 
 def own_faces(contents: Contents, labels: dict[str, Mask], x: Floats) -> dict[str, Mask]:
     """``left``, ``right`` and so on, where the source has its own labels for those faces."""
-    if not labels:
-        return {}
     spelled = {name.casefold().replace("_", ""): name for name in labels if labels[name].any()}
+    if not any(re.fullmatch(r"[xyz](min|max)|.*label\d+", name) for name in spelled):
+        return {}
     frame = fit_frame(x)
     faces = {}
     for direction, usual in zip(frame.axes, FACES[len(frame.axes)], strict=True):

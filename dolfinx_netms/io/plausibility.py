@@ -136,7 +136,7 @@ def warn_of_impossible_sizes(
         )
     elif typical < _NARROWEST:
         warn(f"{said}, less than an atom: is the length unit too small, or given twice?")
-    elif "length" in found.used and conductance.ducts.inputs:
+    elif "length" in found.used and "conduit" not in found.used and conductance.ducts.inputs:
         ratio = np.nanmedian(found.length().values / found.distance)
         if 100 < ratio < np.inf:
             warn(

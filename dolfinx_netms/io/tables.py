@@ -13,7 +13,7 @@ from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.files import replacing
 from dolfinx_netms.io import names
 from dolfinx_netms.io.cells import RISKY_START, Cells, Sheet, filled_rows, parse_cells, read_sheet
-from dolfinx_netms.io.choices import LAYOUT_ROLES, Choices
+from dolfinx_netms.io.choices import LAYOUT_ROLES, Choices, unit_size
 from dolfinx_netms.io.columns import Column, Contents, Table, chosen_names, from_openpnm_keys
 from dolfinx_netms.io.export import Export
 from dolfinx_netms.io.layout import end_columns
@@ -51,7 +51,9 @@ def read_tables(path: Path, choices: Choices) -> Contents:
         word in nodes.path.stem.lower() + edges.path.stem.lower() for word in ("pore", "throat")
     ):
         contents.kind = "pores"
-    if unit := nodes.unit or edges.unit:
+    unit = nodes.unit or edges.unit
+    # A title is prose, in which other words may follow "coordinates in".
+    if unit and (unit_size(unit) or unit.lower().startswith(("px", "pixel", "voxel"))):
         contents.read_unit({"unit": unit})
     contents.notes += [*first.notes, *second.notes]
     contents.notes.append(f"nodes from {nodes.path.name}, edges from {edges.path.name}")

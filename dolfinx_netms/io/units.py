@@ -35,6 +35,11 @@ def to_metres(contents: Contents, axes: list[str], choices: Choices) -> tuple[Ch
     reason = "as the source states"
     if given and own is not None and not np.isclose(own, choices.metres, rtol=1e-9, atol=0):
         contents.warn(f"the source's unit is {own:g} m, but {choices.metres:g} m is used, as asked")
+    if not given and contents.unit is None and contents.unit_name and bare:
+        contents.warn(
+            f"the source's unit {contents.unit_name[:40]!r} has no known size, and is taken for "
+            f"metres; give its size with {HOW_TO_GIVE_UNIT}"
+        )
     if given and not bare and choices.metres not in stated.values():
         contents.warn(f"the length unit is not used: {names.listed(stated)} state their own")
     if not given and own is None and bare == axes and set(stated.values()) - {1.0}:

@@ -42,6 +42,7 @@ def chain(**columns):
         (chain(conductance=2), {"diffusivity": 1}, "the diffusivity changes nothing"),
         (chain(radius=2), MICRONS | {"columns": {"area": 3}}, "the area is not used"),
         (chain(n=2) | {"no": np.arange(7)}, {"columns": {"id": "no", "conductance": 1}}, "the id"),
+        (chain(radius=2e-3) | {"unit": "pixel"}, {}, "'pixel' has no known size"),
         (chain(radius=2) | {"unit": "um"}, {"length_unit": "mm"}, "the source's unit is 1e-06 m"),
     ],
 )
