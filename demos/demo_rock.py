@@ -63,8 +63,9 @@ if path is None:
 # ## Permeability
 #
 # The reader makes conductances from the geometry, and says how in `network.notes`. The
-# permeability comes from one steady solve. It needs the viscosity that the conductances were made
-# with, which matters if a file brings its own.
+# permeability comes from one steady solve. If a file brings conductances but no viscosity, give
+# the one that they were made with. [`netms.properties`](../properties.md) would add the porosity,
+# the formation factor and the tortuosity.
 
 # +
 viscosity = 1e-3  # Pa s
