@@ -132,7 +132,7 @@ def _sides(network: Network, size: npt.ArrayLike | None, notes: list[str]) -> Fl
             f"the network is {network.dim}D and has no volume, so give the sample's three sides "
             "with --size (in Python, size=)"
         )
-    if (sides != np.ptp(network.box, axis=0)).any():
+    if network.sides is None and (sides != np.ptp(network.box, axis=0)).any():
         notes.append("the nodes form a lattice, so the sample includes its outer half cells")
     return sides
 

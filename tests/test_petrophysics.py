@@ -85,6 +85,25 @@ def test_the_sample_of_a_rough_or_padded_lattice_and_of_a_cloud():
     assert_allclose(size(cloud), np.ptp(cloud["coords"], axis=0) / SPACING)
 
 
+def test_porespy_s_boundary_pores_lie_outside_the_image(shared_tmp_path):
+    # An image of 20 voxels along x, padded with 3 at each end, in units of a voxel.
+    x = np.array([[1, 0, 0], [8, 5, 9], [17, 4, 3], [24, 10, 10]])
+    source = {
+        "param.voxel_size": 1.0,
+        "pore.coords": x,
+        "pore.volume": [50, 300, 100, 50],
+        "pore.boundary": np.array([True, False, False, True]),
+        "pore.xmin": x[:, 0] == 1,
+        "pore.xmax": x[:, 0] == 24,
+        "throat.conns": [[0, 1], [1, 2], [2, 3]],
+        "throat.diameter": [4, 4, 4],
+    }
+    netms.io.write_network(shared_tmp_path / "a.vtp", netms.read_network(source, length_unit="um"))
+    result = netms.properties(netms.read_network(shared_tmp_path / "a.vtp"))
+    assert_allclose(result.size, [20e-6, 10e-6, 10e-6])
+    assert_allclose(result.porosity, 0.2)
+
+
 def test_an_edge_from_inlet_to_outlet_is_pointed_out():
     ring = {"coords": np.arange(8.0), "edges": [[k, (k + 1) % 8] for k in range(8)]}
     network = netms.read_network(ring, columns={"conductance": 1e-12}, viscosity=1e-3)

@@ -117,6 +117,8 @@ class Contents:
         physics: What it says that its conductances are for.
         fluids: The viscosity or diffusivity that it gives for all edges.
         void_volume: The volume of its pore space.
+        sides: The sample's sides, if it is smaller than the box.
+        padding: The nodes that lie outside it.
         closed: The edges that it says carry nothing.
         has_conduits: Whether the format itself puts pore, throat and pore in series.
         tapers: For a radius that varies along the edges, what that does to them.
@@ -142,6 +144,8 @@ class Contents:
     physics: str | None = None
     fluids: dict[str, float | str] = field(default_factory=dict)
     void_volume: float | None = None
+    sides: Floats | None = None
+    padding: Mask | None = None
     closed: Mask | None = None
     has_conduits: bool = False
     tapers: dict[str, Taper] = field(default_factory=dict)

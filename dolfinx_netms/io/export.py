@@ -32,10 +32,10 @@ class Export:
         return _merge(own, self.edge_fields, {}, self.data.edge_data)
 
     def facts(self) -> dict[str, Column]:
-        """What is known of the whole network, each as an array of one value."""
-        names = ("physics", "viscosity", "diffusivity", "void_volume")
+        """What is known of the whole network, as arrays."""
+        names = ("physics", "viscosity", "diffusivity", "void_volume", "sides")
         known = {name: getattr(self.data, name) for name in names}
-        return {name: np.array([value]) for name, value in known.items() if value is not None}
+        return {name: np.atleast_1d(value) for name, value in known.items() if value is not None}
 
 
 def read_facts(contents: Contents, arrays: Mapping[str, Column]) -> None:
@@ -45,6 +45,8 @@ def read_facts(contents: Contents, arrays: Mapping[str, Column]) -> None:
         contents.physics = str(single["physics"])
     for name in single.keys() & {"viscosity", "diffusivity"}:
         contents.fluids[name] = float(real_array(f"the {name}", single[name]))
+    if "sides" in arrays and arrays["sides"].shape == (3,):
+        contents.sides = real_array("the sides", arrays["sides"])
     if "void_volume" in single:
         contents.void_volume = float(real_array("the void volume", single["void_volume"]))
 

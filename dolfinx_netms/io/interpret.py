@@ -81,6 +81,7 @@ def interpret(contents: Contents, choices: Choices) -> NetworkData:
         viscosity=constant if conductance.physics == "hydraulic" else None,
         diffusivity=constant if conductance.physics == "diffusive" else None,
         void_volume=void_volume,
+        sides=None if contents.sides is None else contents.sides * choices.metres,
     )
     if contents.merged is None:
         return data

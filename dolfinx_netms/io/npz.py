@@ -18,6 +18,7 @@ from dolfinx_netms.io.columns import Column, Contents, Table, as_column, from_op
 from dolfinx_netms.io.export import Export, read_facts
 from dolfinx_netms.io.layout import coordinate_columns, end_columns
 from dolfinx_netms.io.limits import require_bytes
+from dolfinx_netms.io.porespy import read_image_size
 from dolfinx_netms.network.data import real_array
 
 VERSION = 1
@@ -90,6 +91,7 @@ def from_arrays(arrays: Mapping[str, Column], choices: Choices) -> Contents:
         read_facts(contents, {name.removeprefix("param."): value for name, value in arrays.items()})
     else:
         contents.read_unit(arrays)
+        read_image_size(contents, arrays)
     if "param.box" in arrays:
         contents.box = real_array("the box", arrays["param.box"])
     return contents

@@ -49,6 +49,8 @@ def select(found: Quantities, conductance: Conductance) -> tuple[Mask, Mask]:
                 f"{count:,} edges have conductance 0: their {wanted} is not {value}"
             )
     nodes = _pore_space(found, kept)
+    if contents.padding is not None:
+        nodes &= ~contents.padding
     return nodes, kept if contents.closed is None else kept & ~contents.closed
 
 

@@ -33,6 +33,7 @@ class NetworkData:
         physics: What they are for, if that is known: ``"hydraulic"``, ``"diffusive"``, ...
         void_volume: The volume of pores and throats together. It is NaN if a reader found none,
             and None if there was no reader.
+        sides: The sample's sides, if the source shows that it is smaller than the box.
     """
 
     x: Floats
@@ -48,6 +49,7 @@ class NetworkData:
     diffusivity: float | None = None
     physics: str | None = None
     void_volume: float | None = None
+    sides: Floats | None = None
 
 
 def network_data(

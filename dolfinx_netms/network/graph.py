@@ -119,6 +119,7 @@ class Network:
         self.viscosity = data.viscosity
         self.diffusivity = data.diffusivity
         self.void_volume = data.void_volume
+        self.sides = data.sides
         self.index_map = IndexMap(
             comm, len(data.x), part.ghosts.astype(np.int64), part.ghost_owners, tag=1
         )
@@ -227,6 +228,7 @@ class Network:
             self.diffusivity,
             self.physics,
             self.void_volume,
+            self.sides,
         )
         return data if self.comm.rank == 0 else None
 

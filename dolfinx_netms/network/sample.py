@@ -62,9 +62,11 @@ def wrapping_edges(network: Network) -> Mask:
 def sample_size(network: Network) -> Floats:
     """The sides of the sample. Collective.
 
-    They are the box's, unless that is only the box around the nodes and these form a lattice.
+    They are the source's or the box's, unless the nodes form a lattice and the box only fits them.
     Each node of a lattice stands for a cell, so the outer half cells belong to the sample.
     """
+    if network.sides is not None:
+        return network.sides
     x = network.gather(network.x, root=0)
     edges = network.gather_edges(network.with_ghosts(network.node_ids)[network.edges], root=0)
 

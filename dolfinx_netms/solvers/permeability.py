@@ -190,7 +190,7 @@ def permeability(
             raise InputError(
                 f"the network is {network.dim}D and has no cross-section, so give the area"
             )
-        if (size != np.ptp(network.box, axis=0)).any():
+        if network.sides is None and (size != np.ptp(network.box, axis=0)).any():
             notes += ("the nodes form a lattice, so the area includes its outer half cells",)
     length = require_positive("the length", length)
     area = require_positive("the area", area)
