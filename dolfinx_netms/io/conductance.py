@@ -180,7 +180,13 @@ def _own(found: Quantities, own: Found) -> Conductance:
     stated = None
     if known and column:
         stated = stated_fluid(found, name, owner_of(found.edges, column))
-        stated = stated or _implied_fluid(found, own, physics)
+        implied = _implied_fluid(found, own, physics)
+        # OpenPNM's VTK files give all phases one name, so the fluid may be another phase's.
+        if stated and implied and not np.allclose(stated.values, implied.values, 1e-6, 0):
+            found.contents.warn(
+                f"the source states the {stated}, but {own.origin} fits the {implied}"
+            )
+        stated = stated or implied
     if stated is None or given is None or np.allclose(stated.values, given.values, 1e-9, 0):
         fluid = stated or given
         made = "" if fluid is None else f", made with {fluid}"

@@ -120,7 +120,11 @@ def stated_fluid(found: Quantities, name: str, phase: str | None = None) -> Flui
         columns = [c for c in columns if phase is None or owner_of(table, c) in (phase, None)]
         if len(columns) > 1:
             return None
-        fluids += [_from_column(found, name, table, column) for column in columns]
+        try:
+            fluids += [_from_column(found, name, table, column) for column in columns]
+        except InputError:
+            # The user did not ask for this column. Where it would matter, they are warned.
+            return None
     if len(fluids) == 2:
         in_throats, in_pores = fluids
         values = np.where([False, True, False], in_throats.values, in_pores.values)

@@ -83,8 +83,8 @@ def _warn_beside_own_conductances(found: Quantities, conductance: Conductance) -
 def _warn_of_other_fluids(found: Quantities, name: str) -> None:
     if stated := fluid_columns(found.edges, name) + fluid_columns(found.nodes, name):
         found.contents.warn(
-            f"the {name} could be any of {names.listed(stated)}, so the default is used; "
-            f"choose with --{name} NAME (in Python, {name}=)"
+            f"the default {name} is used, since {names.listed(stated)} is not one column of "
+            f"positive numbers in a known unit; choose with --{name} NAME (in Python, {name}=)"
         )
     if name == "viscosity" and found.has("hematocrit"):
         found.contents.warn(

@@ -61,6 +61,8 @@ def _phase_column(found: Quantities) -> tuple[str, Any] | None:
             void = _PHASE_COLUMNS.get(names.key(name))
             if void is None or not (values != values.ravel()[:1]).any():
                 continue
+            if values.dtype.kind == "f" and (values != np.round(values)).any():
+                continue
             # PoreSpy makes a label of each name that the user gave a phase.
             for label in _VOID_LABELS:
                 if label in found.nodes.columns and found.nodes.columns[label].max() == 1:

@@ -126,8 +126,13 @@ def two_fluids():
 def test_a_phase_s_viscosity_goes_with_its_conductance():
     network, oil, gas = two_fluids()
     assert_allclose(conductance(gas), [0.5e-16 / 2e-5, 1e-16 / 2e-5])
-    with pytest.warns(NetworkWarning, match="could be any of 'oil.viscosity', 'gas.viscosity'"):
+    with pytest.warns(NetworkWarning, match="since 'oil.viscosity', 'gas.viscosity' is not one"):
         read_network(network)
+    oil["throat.hydraulic_conductance"] = np.array([0.5e-16, 1e-16]) / 2e-5
+    with pytest.warns(
+        NetworkWarning, match="states the viscosity 0.05 .* fits the viscosity 2e-05"
+    ):
+        read_network(oil)
     oil["throat.hydraulic_conductance"] = 1e-15
     for source in (network, oil, op.algorithms.StokesFlow(network=network, phase=oil)):
         result = netms.permeability(read_network(source))
