@@ -1,10 +1,10 @@
-"""Splitting a delimited text file into named columns, and its cells into values."""
+"""Splitting a delimited text file into named columns."""
 
 import csv
 import io
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -22,11 +22,7 @@ from dolfinx_netms.io.text import read_text, shown, to_number
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_LINES = 100
 _BLOCK_ROWS = 500
-_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
-_TRUE = {"true", "yes", "wahr", "vrai", "verdadero"}
-_FALSE = {"false", "no", "falsch", "faux", "falso"}
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[,.]\d{3}")
-_COMPONENT = re.compile(r"(.*)\[(\d{1,4})\]", re.DOTALL)
+MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
 #: How text starts that a spreadsheet would run as a formula, or turn into a number or a date.
 RISKY_START = re.compile(r"\s*[-=+@'.\d]|[\t\r]")
 _UNIT = re.compile(r"[(\[].*[)\]]|px|pixels?|voxels?|.*/.*|Pa.?s|mPa.?s|cP")
@@ -66,7 +62,8 @@ def _rows(text: str, delimiter: str, start: int = 0) -> Iterator[tuple[int, list
         raise InputError(f"{place}: {error}; is a quote left open?") from None
 
 
-def _unguarded(text: str) -> str:
+def unguarded(text: str) -> str:
+    """Text without the apostrophe that guards it from a spreadsheet."""
     return text[1:] if text[:1] == "'" and RISKY_START.match(text, 1) else text
 
 
@@ -76,7 +73,7 @@ def _header_names(row: list[str], delimiter: str) -> list[str]:
     if delimiter == " ":
         # A unit in brackets belongs to the name before it.
         found = re.sub(r"\0(?=[(\[])", " ", "\0".join(filter(None, found))).split("\0")
-    return [_unguarded(name) or f"column{k}" for k, name in enumerate(found, 1)]
+    return [unguarded(name) or f"column{k}" for k, name in enumerate(found, 1)]
 
 
 def _splits(line: str) -> list[tuple[list[str], str]]:
@@ -182,7 +179,7 @@ def _row_of_units(
     above_numbers = {
         name: cell
         for name, cell, below in zip(header, cells, second, strict=False)
-        if to_number(below) is not None and cell.strip("([])").lower() not in {*_MISSING, "1"}
+        if to_number(below) is not None and cell.strip("([])").lower() not in {*MISSING, "1"}
     }
     units = [
         cell
@@ -281,77 +278,3 @@ def _body(
             row += [""] * (width - len(row))
         if row[0] != header[0] or row != header:
             yield number, row
-
-
-def text_column(cells: list[str]) -> Column:
-    """Cells as text, without the apostrophe that guards text from a spreadsheet."""
-    return np.array([_unguarded(cell) for cell in cells], dtype=object)
-
-
-def _values(cells: list[str]) -> Column:
-    if "_" not in "".join(cells):
-        for dtype in (np.int64, np.float64):
-            try:
-                return np.array(cells, dtype=dtype)
-            except (ValueError, OverflowError):
-                pass
-    kinds = {cell.lower() for cell in set(cells)} - _MISSING
-    if kinds and kinds <= _TRUE | _FALSE:
-        return np.array([cell.lower() in _TRUE for cell in cells])
-    numbers = []
-    for cell in cells:
-        numbers.append(np.nan if cell.lower() in _MISSING else to_number(cell))
-        if numbers[-1] is None:
-            return text_column(cells)
-    return np.array(numbers, dtype=np.float64)
-
-
-def parse_cells(sheet: Sheet, *, as_text: Collection[str] = ()) -> dict[str, Column]:
-    """Each column as numbers, booleans or text. ``name[0]``, ``name[1]``, ... become one."""
-    columns = {}
-    for name, cells in sheet.cells.items():
-        if isinstance(cells, list):
-            cells = text_column(cells) if name in as_text else _values(cells)
-        columns[name] = cells
-    _check_decimal_mark(sheet, [name for name in columns if columns[name].dtype.kind == "f"])
-    parts: dict[str, list[str]] = {}
-    for name in columns:
-        if match := _COMPONENT.fullmatch(name):
-            parts.setdefault(match[1], []).append(name)
-    for stem, found in parts.items():
-        wanted = [f"{stem}[{k}]" for k in range(len(found))]
-        if set(found) == set(wanted) and stem not in columns:
-            columns[stem] = np.column_stack([columns.pop(name) for name in wanted])
-    units = {name.removesuffix("[0]"): unit for name, unit in sheet.units.items()}
-    return {
-        name
-        if name in as_text or name not in units or names.split_unit(name)[1]
-        else f"{name} ({units[name]})": values
-        for name, values in columns.items()
-    }
-
-
-def _check_decimal_mark(sheet: Sheet, numeric: list[str]) -> None:
-    """Refuse a mark that could as well group thousands."""
-
-    def holding(mark: str) -> Iterator[tuple[int, str]]:
-        for name in numeric:
-            if isinstance(cells := sheet.cells[name], list) and mark in "".join(cells):
-                yield from ((sheet.lines[i], cell) for i, cell in enumerate(cells) if mark in cell)
-
-    if (comma := next(holding(","), None)) is None:
-        return
-    point = next(holding("."), None)
-    if point and (
-        grouped := [c for c in (*holding(","), *holding(".")) if _GROUPED.fullmatch(c[1])]
-    ):
-        comma, point = (grouped[0], point) if "," in grouped[0][1] else (comma, grouped[0])
-        raise InputError(
-            f"line {comma[0]} has {shown(comma[1])} and line {point[0]} has {shown(point[1])}: "
-            "use one decimal mark throughout, and no mark between thousands"
-        )
-    if sheet.delimiter != ";" and all(_GROUPED.fullmatch(cell) for _, cell in holding(",")):
-        raise InputError(
-            f"line {comma[0]}: the comma in {shown(comma[1])} could mark decimals or thousands; "
-            "write decimal points, and no mark between thousands"
-        )

@@ -213,7 +213,8 @@ def _implied_fluid(found: Quantities, own: Found, physics: str) -> Fluid | None:
 
 def _weights(found: Quantities) -> Found:
     """For a graph without sizes: its one value on the edges, or else 1."""
-    contents, others = found.contents, found.unexplained()
+    contents = found.contents
+    others = found.unexplained()
     # Where nodes have a size the network is physical, and 1 would be a made-up conductance.
     sized = any(found.candidates(name, found.nodes) for name in ("radius", "capacity"))
     if contents.is_mesh and not others and not sized:

@@ -25,7 +25,9 @@ _LONGEST_TEXT = 256
 
 def interpret(contents: Contents, choices: Choices) -> NetworkData:
     """The network that the columns describe, with a note on each choice made."""
-    nodes, edges, notes = contents.nodes, contents.edges, contents.notes
+    nodes = contents.nodes
+    edges = contents.edges
+    notes = contents.notes
     as_written = contents.finished and not (
         choices.law or choices.columns or choices.length_unit or choices.throat_volume is not None
     )

@@ -144,7 +144,8 @@ def gather_mesh(mesh: Mesh, functions: Mapping[str, fem.Function]) -> Contents |
     cells = whole["points"]
     x = np.zeros((cells.max() + 1, 3))
     x[cells] = whole["x"]
-    at_points, at_cells = {}, {}
+    at_points = {}
+    at_cells = {}
     for name in functions:
         if whole[name].shape[1] == 2 and name in ("capacity", "radius", "diameter"):
             at_points[name] = np.zeros(len(x))

@@ -20,7 +20,8 @@ _WIDTH_LIKE = {"distance", "thickness", "width", "calibre", "caliber"}
 
 def warn_of_unused_options(found: Quantities, conductance: Conductance) -> None:
     """Options that have no bearing on these conductances."""
-    choices, warn = found.choices, found.contents.warn
+    choices = found.choices
+    warn = found.contents.warn
     for physics, name in PROPERTIES.items():
         is_given = getattr(choices, name) is not None or (name == "viscosity" and choices.in_vivo)
         if is_given and conductance.physics != physics:

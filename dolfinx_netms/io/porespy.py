@@ -26,7 +26,8 @@ def read_image_size(contents: Contents, arrays: Mapping[str, Column]) -> None:
         low, high = (nodes.get(letter + end, np.empty(0)) for end in ("min", "max"))
         if any(face.shape != padding.shape or not face.any() for face in (low, high)):
             continue
-        first, last = x[low != 0, axis], x[high != 0, axis]
+        first = x[low != 0, axis]
+        last = x[high != 0, axis]
         thickness = 2 * np.median(first) + voxel.item()
         side = np.median(last) - np.median(first) - thickness
         # A network that was moved or cropped since no longer shows it.

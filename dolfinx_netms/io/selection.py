@@ -20,7 +20,8 @@ _ALL = "all"
 
 def select(found: Quantities, conductance: Conductance) -> tuple[Mask, Mask]:
     """The nodes that are pore space, and the edges that conduct."""
-    contents, only = found.contents, dict(found.choices.only)
+    contents = found.contents
+    only = dict(found.choices.only)
     kept = np.ones(len(found.ends), dtype=bool)
     phases = _phase_column(found)
     is_settled = any(names.key(str(name)) in (*_PHASE_COLUMNS, *_VOID_LABELS) for name in only)

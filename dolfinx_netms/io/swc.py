@@ -47,7 +47,8 @@ def read_swc(path: Path, choices: Choices) -> Contents:
         lambda i: f"line {lines[i]}: expected an id, a type, x, y, z, a radius and a parent's id",
     )
     ids, types, parents = whole.astype(np.int64).T
-    x, radius = values[:, 2:5], values[:, 5]
+    x = values[:, 2:5]
+    radius = values[:, 5]
     is_root = (parents < 0) | ((parents == 0) & (0 not in ids))
     at_nodes = {"coords": x, "radius": radius, "type": types, "root": is_root}
     contents = Contents(

@@ -12,13 +12,14 @@ import numpy as np
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.files import replacing
 from dolfinx_netms.io import names
-from dolfinx_netms.io.cells import RISKY_START, Cells, Sheet, filled_rows, parse_cells, read_sheet
+from dolfinx_netms.io.cells import RISKY_START, Cells, Sheet, filled_rows, read_sheet
 from dolfinx_netms.io.choices import LAYOUT_ROLES, Choices, unit_size
 from dolfinx_netms.io.columns import Column, Contents, Table, chosen_names, from_openpnm_keys
 from dolfinx_netms.io.export import Export
 from dolfinx_netms.io.layout import end_columns
 from dolfinx_netms.io.limits import require_file
 from dolfinx_netms.io.text import read_text
+from dolfinx_netms.io.values import parse_cells
 
 _NODE_WORDS = ("nodes", "node", "pores", "pore", "vertices", "points")
 _EDGE_WORDS = ("edges", "edge", "throats", "throat", "links", "link", "segments")

@@ -88,7 +88,8 @@ def _table(item: str, arrays: dict[str, Column]) -> Table:
 
 def _segments(mesh: dict[str, Column], notes: list[str]) -> tuple[Indices, Indices]:
     """The two points of each piece of a line, and the cell that it belongs to."""
-    points, sizes = mesh["connectivity"].copy(), np.diff(mesh["offsets"])
+    points = mesh["connectivity"].copy()
+    sizes = np.diff(mesh["offsets"])
     types = mesh.get("types", np.full(len(sizes), _LINE_TYPES[0]))
     is_line = np.isin(types, _LINE_TYPES + _CURVE_TYPES)
     if (sizes < 0).any() or sizes.sum() != len(points) or len(is_line) != len(sizes):

@@ -93,7 +93,8 @@ class Crossing:
 
     def rate(self, conductance: Floats) -> float:
         """The steady rate for a unit drop, with these values at this rank's edges. Collective."""
-        network, comm = self._network, self._network.comm
+        network = self._network
+        comm = self._network.comm
         conductance = np.where(self._wraps, 0.0, conductance)
         if global_any(comm, conductance != network.conductance):
             network = network.with_conductance(network.gather_edges(conductance, root=0))
