@@ -72,12 +72,12 @@ def test_rock_from_the_generated_file(run):
 
 
 def test_rock_from_a_users_file(run, shared_tmp_path):
-    # Nine tubes of four edges each, in a cube of 1 mm that has no inlet or outlet label.
+    # Nine tubes of four edges each, 1 mm long and 0.5 mm apart, with no inlet or outlet label.
     graph = lattice(5, 3, 3)
     graph = graph.changed(x=1e-3 * graph.x, conductance=1e-13 * graph.conductance)
     save_npz(shared_tmp_path / "tubes.npz", graph)
     found = run("rock", "tubes.npz")
-    assert found["k"].value / (9e-13 / 4 * 1e-3 * 1e-3 / 1e-6) == pytest.approx(1)
+    assert found["k"].value / (9e-13 / 4 * 1e-3 * 1e-3 / (9 * 0.5e-3**2)) == pytest.approx(1)
     assert not Path("out/generated_rock.npz").exists()
 
 

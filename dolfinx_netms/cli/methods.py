@@ -12,9 +12,10 @@ from mpi4py import MPI
 from dolfinx.mesh import Mesh
 
 from dolfinx_netms.base.arrays import Floats
-from dolfinx_netms.base.errors import NetworkWarning
+from dolfinx_netms.base.errors import InputError, NetworkWarning
 from dolfinx_netms.cli.solve_options import DEFAULT_MODES, DEFAULT_STEPS
 from dolfinx_netms.io.basis_file import load_basis, save_basis
+from dolfinx_netms.io.secomb import PRESSURE_COLUMN, boundary_conditions
 from dolfinx_netms.multiscale.build import multiscale_space
 from dolfinx_netms.multiscale.mesh import create_coarse_mesh, suggest_grid
 from dolfinx_netms.multiscale.probe import ProbeBasis
@@ -76,6 +77,10 @@ def _pose(
         "reaction": args.reaction * network.capacity,
         "petsc_options": dict(args.petsc_option),
     } | options
+    if takes_own_conditions(network, args):
+        own = boundary_conditions(network)
+        options["bcs"] = own["bcs"]
+        options["source"] = options["source"] + own["source"][network.node_ids]
     if args.t_end is None:
         return SteadyProblem(space, **options)
     dt = args.t_end / (args.steps or DEFAULT_STEPS)
@@ -90,8 +95,15 @@ def _solve(
     return problem.solve(args.steps or DEFAULT_STEPS, t_end=args.t_end, tol=tol)
 
 
+def takes_own_conditions(network: Network, args: argparse.Namespace) -> bool:
+    """Whether the file has boundary conditions, and no --dirichlet replaces them."""
+    return not args.dirichlet and PRESSURE_COLUMN in network.node_data
+
+
 def check_problem(network: Network, args: argparse.Namespace) -> None:
     """Find faults in the conditions before any long work. Collective."""
+    if args.method == "upscaled" and takes_own_conditions(network, args):
+        raise InputError("--method upscaled cannot take the file's conditions; give --dirichlet")
     Boundary(network, _pose(network, args).bcs).require_agreement(0.0)
 
 

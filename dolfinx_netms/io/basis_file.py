@@ -15,6 +15,7 @@ from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.files import PathLike, replacing
 from dolfinx_netms.base.parallel import collective_errors, on_root
 from dolfinx_netms.base.resources import report_progress
+from dolfinx_netms.io.choices import LEGACY_ADVICE
 from dolfinx_netms.multiscale.cover import Cover
 from dolfinx_netms.multiscale.fingerprint import fingerprint
 from dolfinx_netms.multiscale.functions import PatchBasis
@@ -136,10 +137,11 @@ def _require_same_network(
 ) -> None:
     fault = f"{path} was built for another network"
     if header["nodes"] != network.num_nodes:
-        raise InputError(f"{fault}, of {header['nodes']} nodes; this one has {network.num_nodes}")
+        sizes = f"of {header['nodes']} nodes; this one has {network.num_nodes}"
+        raise InputError(f"{fault}, {sizes}. {LEGACY_ADVICE}")
     ours = fingerprint(network, grid)
     if differing := [name for name in ours if ours[name] != header["fingerprint"].get(name)]:
-        raise InputError(f"{fault}: the {' and '.join(differing)} differ")
+        raise InputError(f"{fault}: the {' and '.join(differing)} differ. {LEGACY_ADVICE}")
 
 
 class _Reader:

@@ -139,3 +139,11 @@ def test_unmet_tolerance_is_status_1(solve):
     status, out, err = solve(f"{STEADY} --tol 1e-19")
     assert (status, out) == (1, "")
     assert "was not met" in err
+
+
+@pytest.mark.parametrize("method", ["fine", "multiscale --tol 1e-7"])
+def test_a_file_s_own_conditions_serve_without_dirichlet(solve, data_folder, method):
+    path = str(data_folder / "secomb_mesentery" / "mesentery546.dat")
+    report(solve(f"--method {method} -o u.npz --json", file=path))
+    assert np.load("u.npz")["u"].max() / 133.3 == pytest.approx(101.231, abs=1e-3)
+    assert "cannot take the file's conditions" in solve("--method upscaled", file=path)[2]

@@ -16,7 +16,7 @@ OPTIONS = {"columns": {"radius": "Radius"}, "length_unit": "um"}
 
 
 def test_the_old_reading_keeps_its_basis_and_its_files():
-    with pytest.raises(netms.InputError, match="built for another network"):
+    with pytest.raises(netms.InputError, match=r"built for another network.*--legacy-reading"):
         load_basis(FOLDER / "basis.npz", read_network(FOLDER / "vessels.vtk", **OPTIONS))
     old = read_network(FOLDER / "vessels.vtk", legacy_reading=True, **OPTIONS)
     assert load_basis(FOLDER / "basis.npz", old).network is old

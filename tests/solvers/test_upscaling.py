@@ -308,6 +308,20 @@ def test_real_rocks(data_folder, rock):
 
 
 @pytest.mark.mpi
+@pytest.mark.parametrize("cells", [1, 2])
+def test_periodic_edges_do_not_short_a_cell(cells):
+    graph = lattice(8, 8, 8)
+    index = np.arange(8**3).reshape(8, 8, 8)
+    wraps = np.column_stack([index[:, -1].ravel(), index[:, 0].ravel()])
+    tensors = []
+    for edges in (graph.edges, np.concatenate([graph.edges, wraps])):
+        network = netms.Network(graph.x, edges, 1.0, 1.0)
+        mesh = netms.create_coarse_mesh(network, cells)
+        tensors.append(netms.upscale(mesh, network).conductivity().x.array.copy())
+    np.testing.assert_allclose(*tensors, atol=1e-9)
+
+
+@pytest.mark.mpi
 def test_bad_input_is_named():
     network = lattice(6, 6).network()
     with pytest.raises(netms.InputError, match="triangle cells"):

@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx.common import Timer
 from dolfinx.mesh import Mesh
 
-from dolfinx_netms.base.arrays import Floats, Indices, sum_by
+from dolfinx_netms.base.arrays import Floats, Indices, Mask, sum_by
 from dolfinx_netms.base.errors import InputError, NetworkWarning
 from dolfinx_netms.base.parallel import global_sum
 from dolfinx_netms.base.resources import single_threaded
@@ -19,6 +19,7 @@ from dolfinx_netms.multiscale.grid import gather_grid
 from dolfinx_netms.network.data import NetworkData, network_data
 from dolfinx_netms.network.fields import Field, depends_on_time, nodal_values
 from dolfinx_netms.network.graph import Network, Nodes
+from dolfinx_netms.network.sample import wrapping_edges
 from dolfinx_netms.solvers.norms import Values, own_values
 from dolfinx_netms.solvers.upscaling.boxes import boxes_of
 from dolfinx_netms.solvers.upscaling.groups import find_links, group_nodes
@@ -93,7 +94,8 @@ class Upscaling:
         """
         boxes, gdim = self._boxes, self.mesh.geometry.dim
         cells, tensors = np.unique(self._groups.cell), np.zeros((len(boxes.centres), 3, 3))
-        found = self._cell_solver().run(
+        # An edge that wraps around the sample would join a cell's opposite faces.
+        found = self._cell_solver(wrapping_edges(self.fine).any(axis=1)).run(
             cells[:, None].tolist(), lambda k, sub: cell_conductivity(sub, boxes, cells[k])
         )
         tensors[cells] = [found[k] for k in range(len(cells))]
@@ -123,8 +125,8 @@ class Upscaling:
     def _sum(self, groups: Indices, values: Floats) -> Floats:
         return global_sum(self.fine.comm, sum_by(groups, values, len(self._groups)))
 
-    def _cell_solver(self) -> CellSolver:
-        return CellSolver(self.fine, self._groups, self._boxes.centres, self.mesh.geometry.dim)
+    def _cell_solver(self, cut: Mask | bool = False) -> CellSolver:
+        return CellSolver(self.fine, self._groups, self._boxes.centres, self.mesh.geometry.dim, cut)
 
     def _cell_function(self, name: str, values: Floats) -> fem.Function:
         element = ("DG", 0, values.shape[1:]) if values.ndim > 1 else ("DG", 0)

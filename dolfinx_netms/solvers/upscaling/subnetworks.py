@@ -46,7 +46,9 @@ class Subnetwork:
 class CellSolver:
     """Shares problems on a few cells each among the ranks. Making one is collective."""
 
-    def __init__(self, network: Network, groups: Groups, centres: Floats, gdim: int) -> None:
+    def __init__(
+        self, network: Network, groups: Groups, centres: Floats, gdim: int, cut: Mask | bool = False
+    ) -> None:
         self._comm, self._centres = network.comm, centres
         self._nodes = np.empty(len(network.x) + network.index_map.num_ghosts, _NODE)
         x = network.frame.seen_from(network.x, gdim)
@@ -59,7 +61,7 @@ class CellSolver:
 
         # Each edge is held twice, as an arc from either end, so that a cell has all that touch it.
         arcs = np.concatenate([network.touching_edges, network.touching_edges[:, ::-1]])
-        conductance = np.tile(network.touching_conductance, 2)
+        conductance = np.tile(np.where(cut, 0.0, network.touching_conductance), 2)
         kept = np.flatnonzero((arcs[:, 0] < len(cell)) & (conductance > 0))
         order, self._arc_start = group_by(cell[arcs[kept, 0]], len(centres))
         self._arcs, self._conductance = arcs[kept[order]], conductance[kept[order]]
