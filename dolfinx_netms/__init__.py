@@ -6,24 +6,27 @@ import dolfinx_netms.base.stack  # noqa: F401  (first, to load MPI before PETSc)
 from dolfinx_netms import coupling, gallery, io, norms, openpnm, plot
 from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning
 from dolfinx_netms.io import read_network
+from dolfinx_netms.linalg.preconditioner import ApproximateCholesky
 from dolfinx_netms.multiscale.build import SpectralBasis, multiscale_space
 from dolfinx_netms.multiscale.mesh import create_coarse_mesh
 from dolfinx_netms.multiscale.probe import ProbeBasis
 from dolfinx_netms.multiscale.space import Basis, MultiscaleSpace
+from dolfinx_netms.multiscale.two_level import TwoLevelPreconditioner
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laws import blood_viscosity
-from dolfinx_netms.petrophysics import properties
-from dolfinx_netms.solvers.conditions import Load, Modulated, dirichletbc
-from dolfinx_netms.solvers.permeability import permeability
-from dolfinx_netms.solvers.preconditioner import TwoLevelPreconditioner
-from dolfinx_netms.solvers.problem import SteadyProblem, TransientProblem
-from dolfinx_netms.solvers.records import Average, Rate
-from dolfinx_netms.solvers.solution import Solution
-from dolfinx_netms.solvers.upscaling import upscale
+from dolfinx_netms.petrophysics.permeability import permeability
+from dolfinx_netms.petrophysics.properties import properties
+from dolfinx_netms.problems.base import Load
+from dolfinx_netms.problems.network import SteadyProblem, TransientProblem
+from dolfinx_netms.problems.solution import Solution
+from dolfinx_netms.stepping.records import Average, Rate
+from dolfinx_netms.systems.conditions import Modulated, dirichletbc
+from dolfinx_netms.upscaling import upscale
 
 __version__ = version("dolfinx-netms")
 
 __all__ = [
+    "ApproximateCholesky",
     "Average",
     "Basis",
     "ConvergenceError",

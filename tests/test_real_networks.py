@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import dolfinx_netms as netms
+from dolfinx_netms.analysis.norms import l2_error
 from dolfinx_netms.cli import main
-from dolfinx_netms.solvers.norms import l2_error
 from real_networks import NAMES, STEPS, real_sample
 from support import graph_of, reference_solve, relative_error
 

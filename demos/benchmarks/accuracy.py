@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 import dolfinx_netms as netms
+from dolfinx_netms.analysis.norms import l2_error
 from dolfinx_netms.network.laplacian import outflow
-from dolfinx_netms.solvers.norms import l2_error
 from harness import COMM, hardware, publish, say, table, timed
 from paper_tables import MODES, PAPER_L2
 from real_networks import NAMES, STEPS, Sample, real_sample

@@ -1,6 +1,6 @@
-"""One measurement of speed.py, in a process of its own so that its peak memory means something.
+"""One measurement of speed.py, in a process of its own: python measure.py KIND NETWORK.npz
 
-It takes a JSON object as its argument and prints one.
+It prints a JSON object. ``spectral`` uses only what release 0.1 had, so that it can run on both.
 """
 
 import json
@@ -10,113 +10,193 @@ from pathlib import Path
 
 import numpy as np
 
-import baselines
 import dolfinx_netms as netms
-from dolfinx_netms.solvers.norms import l2_error
+from dolfinx_netms.network.generators.arrival import mean_arrival_time
+from dolfinx_netms.norms import l2_error
 from harness import COMM, timed
 
 STEPS = 50
+ACROSS = [netms.dirichletbc(1.0, "inlet"), netms.dirichletbc(0.0, "outlet")]
 
 
-def wavy(x):
-    """An inlet value that no probe has."""
-    return 1 + np.sin(5 * x[0] / x[0].max() + 1) / 2
+def gigabytes(entry):
+    """The most that any rank holds (VmRSS), or has held (VmHWM)."""
+    status = Path("/proc/self/status").read_text()
+    return max(COMM.allgather(int(re.search(rf"{entry}:\s*(\d+)", status)[1]))) * 1024 / 1e9
 
 
-def peak_gb():
-    """The most that any rank has held. getrusage would count the parent process too."""
-    kilobytes = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
-    return max(COMM.allgather(int(kilobytes))) * 1024 / 1e9
+def best_of(count, work, *args, **options):
+    """The last result, and the least time."""
+    seconds = []
+    for _ in range(count):
+        result = None
+        result, taken = timed(work, *args, **options)
+        seconds.append(taken)
+    return result, min(seconds)
 
 
-def problem_on(space, t_end, value=1.0):
-    return netms.TransientProblem(space, bcs=[netms.dirichletbc(value, "top")], dt=t_end / STEPS)
+class Study:
+    """A network that fills from its inlet, for about a third of the mean arrival time."""
+
+    def __init__(self, network, t_end):
+        self.network = network
+        self.t_end = t_end
+        corner, far = network.box[:, : network.dim, None]
+        self._relative = lambda x: (x[: network.dim] - corner) / (far - corner)
+
+    def wavy(self, x):
+        """An inlet value that no probe has."""
+        place = self._relative(x)
+        return 1 + np.sin(5 * place[1]) * np.cos(3 * place[-1] + 1)
+
+    def loads(self):
+        """The inlet value and the source of each unseen load."""
+        place = self._relative(self.network.x.T)
+        rate = self.network.capacity / self.t_end
+        return {
+            "inlet": (self.wavy, 0.0),
+            "smooth": (0.0, rate * np.exp(-np.sum((place - 0.6) ** 2, axis=0) / 0.04)),
+            "ball": (0.0, rate * (np.sum((place - 0.4) ** 2, axis=0) < 0.01)),
+        }
+
+    def problem(self, space, value=None, source=0.0):
+        bcs = [netms.dirichletbc(self.wavy if value is None else value, "inlet")]
+        return netms.TransientProblem(space, bcs=bcs, source=source, dt=self.t_end / STEPS)
+
+    def set_up(self, grid, modes, basis=None):
+        mesh = netms.create_coarse_mesh(self.network, grid)
+        problem = self.problem(netms.multiscale_space(mesh, self.network, modes=modes, basis=basis))
+        problem.setup()
+        return problem
+
+    def set_up_probes(self):
+        basis = netms.ProbeBasis(dirichlet=["inlet"], time_scale=self.t_end)
+        return self.set_up(4 if self.network.dim == 3 else 8, 16, basis)
 
 
-def reference(network, t_end, folder):
-    """The fine solution, far tighter than any solver that is compared with it."""
-    problem = netms.TransientProblem(
-        network,
-        bcs=[netms.dirichletbc(1.0, "top")],
-        dt=t_end / STEPS,
-        petsc_options={"ksp_rtol": 1e-12},
-    )
-    u = problem.solve(STEPS).u
-    np.save(folder / "reference.npy", u)
-    return u, {}
+def time_scale(study):
+    return {"t_end": 0.35 * mean_arrival_time(study.network, "inlet")}
 
 
-def baseline(network, t_end, folder, solver, rtol=None):
-    run, setup = timed(baselines.set_up, solver, network, t_end / STEPS, rtol)
-    u, seconds = timed(run, STEPS)
-    return u, {"setup": setup, "run": seconds}
+def steady(study):
+    network = study.network
+    solution, seconds = best_of(2, lambda: netms.SteadyProblem(network, bcs=ACROSS).solve())
+    peak = gigabytes("VmHWM")
+    tight = netms.SteadyProblem(network, bcs=ACROSS, petsc_options={"ksp_rtol": 1e-13}).solve()
+    error = l2_error(network, solution, tight)
+    return {"seconds": seconds, "iterations": solution.iterations, "error": error, "gb": peak}
 
 
-def fine(network, t_end, folder):
-    problem = problem_on(network, t_end)
-    _, setup = timed(problem.setup)
-    solution, seconds = timed(problem.solve, STEPS)
-    return solution.u, {"setup": setup, "run": seconds}
+def block(study):
+    """Smooth sources to 1e-3, with the set-up kept: by the problem, and by its solver alone."""
+    from dolfinx_netms.linalg.solver import LinearSolver
+    from dolfinx_netms.network.laplacian import laplacian
+
+    network = study.network
+    free = ~network.mask("inlet")
+    waves = np.random.default_rng(0).normal(0, 3 / np.ptp(network.box), (3, 16))
+    sources = np.cos(network.x @ waves) * (free * network.capacity / study.t_end)[:, None]
+    problem = netms.SteadyProblem(network, bcs=[netms.dirichletbc(0.0, "inlet")])
+    loads = [netms.Load(source=column.copy()) for column in sources.T]
+    (exact,) = problem.solve_many(loads[:1])
+    _, one = best_of(3, problem.solve_many, loads[:1], tol=1e-3)
+    solutions, many = best_of(3, problem.solve_many, loads, tol=1e-3)
+    error = l2_error(network, solutions[0], exact)
+    del problem, loads, solutions
+    solver = LinearSolver(laplacian(network, free=free))
+    _, solver_one = best_of(3, solver.solve, sources[:, 0].copy(), 1e-3)
+    _, solver_many = best_of(3, solver.solve, sources, 1e-3)
+    return {"one": one, "many": many, "error": error, "solver_ratio": solver_many / solver_one}
 
 
-def multiscale(network, t_end, folder, basis, grid, modes, unseen=False):
-    def build():
-        probes = netms.ProbeBasis(dirichlet=["top"], time_scale=t_end) if basis == "probe" else None
-        mesh = netms.create_coarse_mesh(network, grid)
-        return netms.multiscale_space(mesh, network, modes=modes, basis=probes)
-
-    space, building = timed(build)
-    problem = problem_on(space, t_end)
-    _, projecting = timed(problem.setup)
-    solution, first = timed(problem.solve, STEPS)
-    further = []
-    for value in (2.0, 3.0, 4.0, 5.0, 6.0):
-        problem.bcs = [netms.dirichletbc(value, "top")]
-        further.append(timed(problem.solve, STEPS)[1])
-    values = {
-        "space": building,
-        "setup": building + projecting,
-        "first": first,
-        "run": float(np.median(further)),
-        "unknowns": problem.num_coarse_dofs,
-        "gb": peak_gb(),
-    }
-    if unseen:
-        other = problem_on(space, t_end, wavy).solve(STEPS)
-        estimate, values["estimate_seconds"] = timed(other.estimate_error)
-        values["unseen"] = estimate.relative
-        loads = [netms.Load(bcs=[netms.dirichletbc(k + 1.0, "top")]) for k in range(20)]
-        lean = {"save_at": [], "record": {"in": netms.Rate("top")}}
-        values["block"] = timed(problem.solve_many, loads, STEPS, **lean)[1] / len(loads)
-    return solution.u, values
+def steps(study):
+    network = study.network
+    exact = study.problem(network).solve(STEPS, tol=1e-11)
+    found = {}
+    for name, tol in (("loose", 1e-3), ("tight", 1e-8)):
+        solution, found[name] = best_of(2, lambda t=tol: study.problem(network).solve(STEPS, tol=t))
+        found[f"{name}_error"] = l2_error(network, solution, exact)
+    return found
 
 
-def update(network, t_end, folder, grid, modes):
-    """Clog the throats in one inner cell of the grid."""
-    mesh = netms.create_coarse_mesh(network, grid)
-    space = netms.multiscale_space(mesh, network, modes=modes)
-    inside = (np.floor(network.x * grid) == grid // 2).all(axis=1)[network.edges].all(axis=1)
-    clogged, copying = timed(
-        network.with_conductance, network.conductance / np.where(inside, 100, 1)
-    )
-    updated, seconds = timed(space.update, clogged)
-    _, rebuilding = timed(netms.multiscale_space, mesh, clogged, modes=modes)
-    _, projecting = timed(problem_on(updated, t_end).setup)
-    return None, {"update": copying + seconds, "rebuild": rebuilding, "operators": projecting}
+def offline(study):
+    _, seconds = best_of(2, study.set_up_probes)
+    return {"seconds": seconds, "gb": gigabytes("VmHWM")}
+
+
+def online(study):
+    network = study.network
+    problem = study.set_up_probes()
+    space = problem.space
+    arrays = [
+        space.probes,
+        *(getattr(space.cover, name) for name in ("hats", "order", "place", "cell")),
+    ]
+    found = {"bytes": sum(array.nbytes for array in arrays) / network.num_nodes}
+    fine = study.problem(network)
+    for name, (value, source) in study.loads().items():
+        fine.bcs = problem.bcs = [netms.dirichletbc(value, "inlet")]
+        fine.source = problem.source = source
+        exact = fine.solve(STEPS, tol=1e-6)
+        solution = problem.solve(STEPS)
+        found[name] = l2_error(network, solution, exact)
+        if name == "inlet":
+            found["run"] = np.median([timed(problem.solve, STEPS)[1] for _ in range(9)])
+            estimate, seconds = best_of(2, lambda: problem.solve(STEPS).estimate_error())
+            found["estimate"] = seconds - found["run"]
+            found["honesty"] = estimate.relative / found[name]
+            found["fine_run"] = _quickest_as_accurate(fine, exact, found[name])
+    return found
+
+
+def _quickest_as_accurate(problem, exact, error):
+    """The time of a fine run, with its set-up kept, at the loosest tolerance that is as good."""
+    for tol in (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5):
+        solution, seconds = best_of(2, problem.solve, STEPS, tol=tol)
+        if l2_error(problem.network, solution, exact) <= error:
+            return seconds
+    raise RuntimeError(f"no tolerance gave an error of {error:g}")
+
+
+def spectral(study):
+    grid = max(2, round((study.network.num_nodes / 277) ** (1 / 3)))
+    problem, seconds = timed(study.set_up, grid, 8)
+    _, run = best_of(2, problem.solve, STEPS)
+    return {"seconds": seconds, "run": run, "grid": grid, "gb": gigabytes("VmHWM")}
+
+
+def warm_up(kind):
+    """Load, or compile, all kernels on a network that is just large enough to use them."""
+    from large_networks import build
+
+    study = Study(read(build("diluted", scale=0.48)), 1e3)
+    if kind is spectral:
+        netms.multiscale_space(netms.create_coarse_mesh(study.network, 8), study.network, modes=1)
+        return
+    study.set_up_probes().solve(STEPS).estimate_error()
+    netms.SteadyProblem(study.network, bcs=ACROSS).solve_many([netms.Load()] * 3, tol=1e-3)
+
+
+def read(arrays):
+    given = [arrays[key] if COMM.rank == 0 else None for key in KEYS]
+    labels = {name: arrays[f"pore.{name}"] for name in ("inlet", "outlet")}
+    return netms.Network(*given, labels=labels)
+
+
+KEYS = ("pore.coords", "throat.conns", "throat.conductance", "pore.volume")
 
 
 def main():
-    request = json.loads(sys.argv[1])
-    folder, t_end = Path(request.pop("folder")), request.pop("t_end")
-    work = globals()[request.pop("kind")]
-    empty = peak_gb()
-    network = netms.read_network(folder / "network.npz")
-    u, values = work(network, t_end, folder, **request)
-    values = {"gb": peak_gb(), "empty_gb": empty} | values
-    if u is not None and (folder / "reference.npy").exists():
-        values["error"] = l2_error(network, u, np.load(folder / "reference.npy"))
+    kind = globals()[sys.argv[1]]
+    _, loading = timed(warm_up, kind)
+    found = {"warm_up": loading, "idle_gb": gigabytes("VmRSS")}
+    with np.load(sys.argv[2]) as arrays:
+        study = Study(read(arrays), float(sys.argv[3]))
+    # From here on, the peak is that of the work and not of reading the file.
+    Path("/proc/self/clear_refs").write_text("5")
+    found |= kind(study) | {"nodes": study.network.num_nodes}
     if COMM.rank == 0:
-        print(json.dumps(values))
+        print(json.dumps(found))
 
 
 if __name__ == "__main__":

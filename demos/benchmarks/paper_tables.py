@@ -14,8 +14,8 @@ import numpy as np
 
 import dolfinx_netms as netms
 from dolfinx_netms import plot
-from dolfinx_netms.solvers.norms import cell_average_error, cell_averages, energy_error, l2_error
-from dolfinx_netms.solvers.upscaling import upscale
+from dolfinx_netms.analysis.norms import cell_average_error, cell_averages, energy_error, l2_error
+from dolfinx_netms.upscaling import upscale
 from harness import COMM, hardware, publish, say, surroundings, table, timed
 
 MODES = (1, 2, 4, 8, 12, 16, 24, 32)

@@ -2,11 +2,13 @@
 
 import os
 import secrets
+import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.stopping import removed_on_stop, stopping_at_once
 
 PathLike = str | os.PathLike[str]
 
@@ -28,11 +30,14 @@ def replacing(path: PathLike) -> Iterator[Path]:
     require_writable(path)
     target = Path(path).resolve()
     temporary = target.with_name(f".{target.stem[:64]}.{secrets.token_hex(4)}{target.suffix}")
+    # A script that SIGTERM would end anyway should not leave the file behind either.
+    unhandled = [signal.SIGTERM] if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL else []
     try:
-        yield temporary
-        with temporary.open("rb") as written:
-            os.fsync(written.fileno())
-        temporary.replace(target)
+        with removed_on_stop(temporary), stopping_at_once(*unhandled):
+            yield temporary
+            with temporary.open("rb") as written:
+                os.fsync(written.fileno())
+            temporary.replace(target)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
     finally:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any, cast
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 import numpy.typing as npt
@@ -51,6 +52,11 @@ def private_comm(comm: MPI.Comm) -> MPI.Comm:
     if comm.Get_attr(_PRIVATE) is None:
         comm.Set_attr(_PRIVATE, comm.Dup())
     return cast(MPI.Comm, comm.Get_attr(_PRIVATE))
+
+
+def unlimited(comm: MPI.Comm) -> MPI.Comm:
+    """A private duplicate, for Python objects that may be larger than 2 GiB. Collective."""
+    return comm if comm.size == 1 else pkl5.Intracomm(private_comm(comm))
 
 
 def global_sum(comm: MPI.Comm, values: npt.ArrayLike) -> npt.NDArray[Any]:

@@ -1,4 +1,4 @@
-"""PETSc options, and PETSc matrices and vectors from arrays."""
+"""PETSc options, and PETSc matrices and vectors from arrays and on them."""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -7,6 +7,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -42,6 +43,9 @@ def create_matrix(
 
     The columns are shared out like the rows, unless ``local_columns`` says otherwise.
     """
+    # In parallel, PETSc keeps what Python has let go of until all ranks clean up together.
+    if comm.size > 1:
+        PETSc.garbage_cleanup(comm)
     rows.sum_duplicates()
     local_rows, columns = rows.shape
     sizes = ((local_rows, None), (local_rows if local_columns is None else local_columns, columns))
@@ -60,3 +64,43 @@ def local_rows(matrix: PETSc.Mat) -> sparse.csr_array:
     """This rank's rows of a PETSc matrix, with global column numbers."""
     indptr, indices, values = matrix.getValuesCSR()
     return sparse.csr_array((values, indices, indptr), shape=(indptr.size - 1, matrix.size[1]))
+
+
+def product(matrix: PETSc.Mat, entries: Floats, *, transpose: bool = False) -> Floats:
+    """A matrix, or its transpose, times this rank's part of a vector or block."""
+    if entries.ndim == 2:
+        return np.array([product(matrix, column, transpose=transpose) for column in entries.T]).T
+    given, image = matrix.createVecs()[:: -1 if transpose else 1]
+    given.array_w[:] = entries
+    (matrix.multTranspose if transpose else matrix.mult)(given, image)
+    result = np.array(image.array_r)
+    # In parallel, what is not destroyed by hand stays until the next collective clean-up.
+    given.destroy()
+    image.destroy()
+    return result
+
+
+def diagonal_of(matrix: PETSc.Mat) -> Floats:
+    """This rank's part of the diagonal."""
+    return np.array(matrix.getDiagonal().array_r)
+
+
+def combined(first: PETSc.Mat, *terms: tuple[float, PETSc.Mat]) -> PETSc.Mat:
+    """A new matrix: the first plus multiples of others."""
+    total = first.copy()
+    total.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+    for factor, matrix in terms:
+        total.axpy(factor, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return total
+
+
+def scaled(matrix: PETSc.Mat, rows: Floats | None, columns: Floats | None) -> PETSc.Mat:
+    """A new matrix with its rows and columns multiplied by factors."""
+    result, comm = matrix.copy(), matrix.comm.tompi4py()
+    result.diagonalScale(*(None if f is None else create_vector(comm, f) for f in (rows, columns)))
+    return result
+
+
+def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
+    """The transpose, as a new matrix."""
+    return matrix.transpose(PETSc.Mat())

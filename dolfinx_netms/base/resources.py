@@ -10,12 +10,13 @@ from mpi4py import MPI
 
 from threadpoolctl import ThreadpoolController
 
+from dolfinx_netms.base.cgroups import memory_limits
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import collective_errors
 
 progress_log = logging.getLogger("dolfinx_netms.progress")
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_SURELY_FITS = 50e6
 
 
 def report_progress(stage: str, done: int, total: int) -> None:
@@ -44,12 +45,9 @@ def single_threaded[**P, T](function: Callable[P, T]) -> Callable[P, T]:
 
 
 def machine_memory() -> int:
-    """Bytes of memory in this machine, or in this container if that is less."""
-    limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in map(Path, _CONTAINER_LIMITS):
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limit = min(limit, int(text))
-    return limit
+    """Bytes of memory in this machine, or in this job or container if that is less."""
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min([physical, *memory_limits(Path("/proc/self"))])
 
 
 def require_memory(comm: MPI.Comm, bytes_per_rank: float, what: str, advice: str) -> None:
@@ -58,8 +56,9 @@ def require_memory(comm: MPI.Comm, bytes_per_rank: float, what: str, advice: str
     requests = comm.allgather((machine, float(bytes_per_rank)))
     needed = sum(size for name, size in requests if name == machine)
     with collective_errors(comm):
-        if needed > machine_memory():
+        # Reading the limits takes longer than a small run does.
+        if needed > _SURELY_FITS and needed > machine_memory():
             raise InputError(
-                f"{what} needs about {needed / 1e9:,.1f} GB of memory on one machine, which has "
-                f"{machine_memory() / 1e9:.1f} GB: {advice}"
+                f"{what} needs about {needed / 1e9:,.1f} GB of memory on one machine, where this "
+                f"job has {machine_memory() / 1e9:.1f} GB: {advice}"
             )

@@ -3,9 +3,9 @@
 import argparse
 
 from dolfinx_netms import gallery
+from dolfinx_netms.analysis.norms import l2_error
 from dolfinx_netms.cli import methods, solve_options
 from dolfinx_netms.cli.report import Report
-from dolfinx_netms.solvers.norms import l2_error
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,10 +15,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Report:
     """Fill a random pore network from its top face, fine and multiscale. Collective."""
     case = gallery.case("2b")
-    network, parser = case.network, argparse.ArgumentParser()
-    solve_options.add_arguments(parser)
+    network = case.network
     problem = f"generated --dirichlet top=1 --t-end {case.t_end} --steps {case.steps} --grid 5"
-    fine = methods.fine(network, parser.parse_args(problem.split()))
+    fine = methods.fine(network, _options(problem))
     runs = {"fine": {"unknowns": network.num_nodes, "seconds": fine.seconds}}
     lines = [
         f"A 3D pore network from OpenPNM, with random throats: {network.num_nodes:,} nodes and "
@@ -29,9 +28,7 @@ def run(args: argparse.Namespace) -> Report:
         f"{'fine':30}{network.num_nodes:9,}{'':22}{_times(fine)}",
     ]
     for basis in ("spectral", "probe"):
-        outcome = methods.multiscale(
-            network, parser.parse_args([*problem.split(), "--basis", basis])
-        )
+        outcome = methods.multiscale(network, _options(f"{problem} --basis {basis}"))
         size, estimate = outcome.values["coarse_dofs"], outcome.values["error_estimate"]
         error, name = l2_error(network, outcome.u, fine.u), f"multiscale, 8 {basis} modes"
         runs[basis] = {
@@ -49,6 +46,13 @@ def run(args: argparse.Namespace) -> Report:
         "For a network of your own: dolfinx-netms info FILE, then dolfinx-netms solve --help",
     ]
     return Report({"nodes": network.num_nodes, "edges": network.num_edges, **runs}, lines)
+
+
+def _options(words: str) -> argparse.Namespace:
+    parser = argparse.ArgumentParser()
+    solve_options.add_arguments(parser)
+    solve_options.check_arguments(args := parser.parse_args(words.split()))
+    return args
 
 
 def _times(outcome: methods.Outcome) -> str:

@@ -17,22 +17,26 @@ from dolfinx_netms.cli.solve_options import DEFAULT_MODES, DEFAULT_STEPS
 from dolfinx_netms.io.basis_file import load_basis, save_basis
 from dolfinx_netms.io.secomb import PRESSURE_COLUMN, boundary_conditions
 from dolfinx_netms.multiscale.build import multiscale_space
-from dolfinx_netms.multiscale.mesh import create_coarse_mesh, suggest_grid
+from dolfinx_netms.multiscale.mesh import create_coarse_mesh, excess_of_grid, suggest_grid
 from dolfinx_netms.multiscale.probe import ProbeBasis
 from dolfinx_netms.multiscale.space import MultiscaleSpace
+from dolfinx_netms.multiscale.two_level import TwoLevelPreconditioner
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laplacian import outflow
-from dolfinx_netms.solvers.boundary import Boundary
-from dolfinx_netms.solvers.conditions import dirichletbc
-from dolfinx_netms.solvers.model import network_of
-from dolfinx_netms.solvers.preconditioner import TwoLevelPreconditioner
-from dolfinx_netms.solvers.problem import SteadyProblem, TransientProblem
-from dolfinx_netms.solvers.solution import Solution
-from dolfinx_netms.solvers.upscaling import upscale
+from dolfinx_netms.problems.base import network_of
+from dolfinx_netms.problems.network import SteadyProblem, TransientProblem
+from dolfinx_netms.problems.solution import Solution
+from dolfinx_netms.stepping.records import Rate
+from dolfinx_netms.systems.boundary import Boundary
+from dolfinx_netms.systems.conditions import dirichletbc
+from dolfinx_netms.upscaling import upscale
 
 _WARN_ABOVE = 0.05
 #: Probe modes stay accurate on large patches, where they make a small coarse system.
 _PROBE_CELLS = 125
+#: With no option about the method or the space, values and rates are held to this.
+_AUTOMATIC_TOL = 0.01
+_AUTOMATIC_CELLS = 64
 
 
 @dataclass
@@ -56,12 +60,17 @@ class Outcome:
         elapsed = self.comm.allreduce(MPI.Wtime() - start, MPI.MAX)
         self.seconds[stage] = self.seconds.get(stage, 0.0) + elapsed
 
-    def set_up_and_solve(self, problem: SteadyProblem | TransientProblem, args: Any) -> None:
+    def set_up_and_solve(
+        self, problem: SteadyProblem | TransientProblem, args: Any, tol: float | None = None
+    ) -> None:
         """The factorisation counts as offline; the steps and the final state as online."""
         with self.timing("offline"):
-            problem.setup()
+            if isinstance(problem, SteadyProblem):
+                problem.setup()
+            else:
+                problem.setup(args.steps or DEFAULT_STEPS)
         with self.timing("online"):
-            self.solution = _solve(problem, args)
+            self.solution = _solve(problem, args, tol, rates=tol is not None)
         self.u = self.solution.u
         if self.solution.iterations is not None:
             self.values["iterations"] = self.solution.iterations
@@ -88,11 +97,12 @@ def _pose(
 
 
 def _solve(
-    problem: SteadyProblem | TransientProblem, args: Any, tol: float | None = None
+    problem: SteadyProblem | TransientProblem, args: Any, tol: float | None, *, rates: bool = False
 ) -> Solution:
+    control = [Rate(bc.nodes) for bc in problem.bcs] if rates else []
     if isinstance(problem, SteadyProblem):
-        return problem.solve(tol=tol)
-    return problem.solve(args.steps or DEFAULT_STEPS, t_end=args.t_end, tol=tol)
+        return problem.solve(tol=tol, control=control)
+    return problem.solve(args.steps or DEFAULT_STEPS, t_end=args.t_end, tol=tol, control=control)
 
 
 def takes_own_conditions(network: Network, args: argparse.Namespace) -> bool:
@@ -105,6 +115,9 @@ def check_problem(network: Network, args: argparse.Namespace) -> None:
     if args.method == "upscaled" and takes_own_conditions(network, args):
         raise InputError("--method upscaled cannot take the file's conditions; give --dirichlet")
     Boundary(network, _pose(network, args).bcs).require_agreement(0.0)
+    uses_grid = args.grid and not args.load_basis and (args.method != "fine" or args.compare)
+    if uses_grid and (excess := excess_of_grid(network, args.grid)):
+        raise InputError(f"{excess}, so it reduces nothing; use a coarser --grid")
 
 
 def labels_of(args: argparse.Namespace) -> Sequence[str]:
@@ -120,11 +133,13 @@ def _space(network: Network, args: argparse.Namespace, outcome: Outcome) -> Mult
             warnings.warn(message, NetworkWarning, stacklevel=2)
         space = space.truncate(args.modes) if args.modes else space
     else:
-        basis, grid = None, args.grid
-        if args.basis == "probe":
-            grid = grid or suggest_grid(network, max_cells=_PROBE_CELLS)
+        basis = None
+        grid = args.grid
+        if args.basis == "probe" or args.automatic:
+            cells = _AUTOMATIC_CELLS if args.automatic else _PROBE_CELLS
+            grid = grid or suggest_grid(network, max_cells=cells)
             basis = ProbeBasis(
-                dirichlet=labels_of(args),
+                dirichlet=[bc.nodes for bc in _pose(network, args).bcs],
                 time_scale=args.t_end,
                 reaction=args.reaction * network.capacity,
                 seed=args.seed or 0,
@@ -149,19 +164,30 @@ def _describe_space(space: MultiscaleSpace, args: argparse.Namespace, outcome: O
             save_basis(args.save_basis, space)
 
 
-def fine(network: Network, args: argparse.Namespace, **options: Any) -> Outcome:
+def fine(network: Network, args: argparse.Namespace) -> Outcome:
     """The network's own equations."""
     outcome = Outcome(network.comm)
-    outcome.set_up_and_solve(_pose(network, args, **options), args)
+    outcome.set_up_and_solve(_pose(network, args), args, args.tol)
+    return outcome
+
+
+def reference(network: Network, args: argparse.Namespace) -> Outcome:
+    """The same by the default solver, to its full accuracy."""
+    outcome = Outcome(network.comm)
+    outcome.set_up_and_solve(_pose(network, args, petsc_options=None), args)
     return outcome
 
 
 def multiscale(network: Network, args: argparse.Namespace) -> Outcome:
     """The Galerkin solution in a multiscale space, and its estimated error."""
-    outcome, estimate = Outcome(network.comm), None
+    outcome = Outcome(network.comm)
+    estimate = None
     with outcome.timing("offline"):
         problem = _pose(_space(network, args, outcome), args)
-        if args.tol:
+        if args.automatic:
+            estimate = _solve(problem, args, _AUTOMATIC_TOL, rates=True).estimate_error()
+            estimate = None if args.no_estimate else estimate
+        elif args.tol:
             estimate = _solve(problem, args, args.tol).estimate_error()
     outcome.set_up_and_solve(problem, args)
     assert outcome.solution.space is not None

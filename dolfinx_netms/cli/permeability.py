@@ -4,7 +4,7 @@ import argparse
 
 from dolfinx_netms.cli.reading import add_reader_arguments, load_for_steady_flow
 from dolfinx_netms.cli.report import Report
-from dolfinx_netms.solvers.permeability import permeability
+from dolfinx_netms.petrophysics.permeability import permeability
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

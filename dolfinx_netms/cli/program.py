@@ -19,6 +19,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning
+from dolfinx_netms.base.stopping import stopping_at_once
 from dolfinx_netms.cli import demo, generate, info, permeability, properties, solve
 from dolfinx_netms.cli.progress import showing_progress
 
@@ -85,12 +86,15 @@ def _run(words: Sequence[str]) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 0, 2 for bad input, or 1 if a solver fails. Collective."""
+    """Run a command. The status is 0, 2 for bad input, or 1 if a solver fails. Collective.
+
+    Ctrl-C and SIGTERM end the process at once, with status 130 or 143.
+    """
     comm = MPI.COMM_WORLD
     # PETSc would report a closed pipe, as in `dolfinx-netms ... | head`, as a crash.
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     try:
-        with ExitStack() as silence:
+        with stopping_at_once(signal.SIGINT, signal.SIGTERM), ExitStack() as silence:
             if comm.rank:
                 silence.enter_context(redirect_stdout(io.StringIO()))
                 silence.enter_context(redirect_stderr(io.StringIO()))
@@ -99,8 +103,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         if comm.rank == 0:
             print(f"{_PROGRAM}: error: {error}", file=sys.stderr, flush=True)
         return 2 if isinstance(error, InputError) else 1
-    except KeyboardInterrupt:
-        return 130
     except Exception:
         if comm.size == 1:
             raise

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.cli.reading import add_reader_arguments, load_for_steady_flow
 from dolfinx_netms.cli.report import Report
-from dolfinx_netms.petrophysics import DEFINITIONS, properties
+from dolfinx_netms.petrophysics.properties import DEFINITIONS, properties
 
 
 def _sides(text: str) -> list[float]:

@@ -80,7 +80,7 @@ def _check_outputs(args: argparse.Namespace) -> None:
 def _compare(
     network: Network, args: argparse.Namespace, outcome: methods.Outcome
 ) -> tuple[Any, dict[str, float]]:
-    reference = methods.fine(network, args, petsc_options=None)
+    reference = methods.reference(network, args)
     outcome.seconds["fine"] = sum(reference.seconds.values())
     mesh = outcome.mesh or create_coarse_mesh(network, args.grid)
     return reference.u, {

@@ -11,7 +11,7 @@ from dolfinx_netms.cli.reading import add_reader_arguments
 DEFAULT_MODES = 8
 DEFAULT_STEPS = 50
 
-_SPACE = ["modes", "basis", "seed", "threshold", "budget", "tol"]
+_SPACE = ["modes", "basis", "seed", "threshold", "budget"]
 
 
 def _checked[T](
@@ -70,8 +70,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         choices=["multiscale", "fine", "upscaled", "iterative"],
-        default="multiscale",
-        help="iterative is the fine solution by CG with a multiscale preconditioner (multiscale)",
+        help="multiscale by default; with no option about the method or the space, it chooses "
+        "the space, and enriches it until values and rates are within 1 %%",
     )
     add("--grid", type=_grid, metavar="N[,N[,N]]", help="coarse cells per axis (by network size)")
     add("--modes", type=_count, metavar="M", help=f"modes per patch ({DEFAULT_MODES})")
@@ -84,7 +84,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--tol",
         type=_fraction,
         metavar="E",
-        help="multiscale: the relative L2 error wanted; iterative: the residual tolerance (1e-8)",
+        help="multiscale and fine: the L2 error allowed; iterative: the residual tolerance (1e-8)",
     )
     add("--save-basis", metavar="FILE", help="save the space, for later runs on this network")
     add("--load-basis", metavar="FILE", help="use a saved space instead of building one")
@@ -107,7 +107,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def check_arguments(args: argparse.Namespace) -> None:
-    """Refuse options that contradict each other, and warn of those that do nothing."""
+    """Refuse options that contradict each other, and warn of those that do nothing.
+
+    This also settles the method, and sets ``automatic`` if the choice of a space is left to us.
+    """
+    chosen = [*_SPACE, "method", "grid", "spectral_modes", "tol", "load_basis"]
+    args.automatic = all(getattr(args, name) is None for name in chosen)
+    args.method = args.method or "multiscale"
     if args.steps and not args.t_end:
         raise InputError("--steps needs --t-end; without both, the problem is steady")
     if args.threshold and args.budget:

@@ -4,7 +4,7 @@ from dolfinx_netms.coupling.exchange import Exchange
 from dolfinx_netms.coupling.interface import Interface
 from dolfinx_netms.coupling.problem import CoupledSteadyProblem, CoupledTransientProblem
 from dolfinx_netms.coupling.solution import CoupledSolution
-from dolfinx_netms.coupling.system import BlockSystem
+from dolfinx_netms.coupling.space import BlockSystem
 from dolfinx_netms.coupling.transfer import average, density, interpolation_matrix
 from dolfinx_netms.coupling.wall import wall_conductance
 

@@ -36,7 +36,13 @@ class Facets:
     """The facets of a set that this rank owns, each as a side of one cell. Collective."""
 
     def __init__(self, mesh: Mesh, facets: npt.ArrayLike) -> None:
-        topology, tdim = mesh.topology, mesh.topology.dim
+        topology = mesh.topology
+        tdim = topology.dim
+        if topology.cell_name() in ("prism", "pyramid"):
+            raise InputError(
+                f"an interface cannot lie on {topology.cell_name()} cells, whose facets are of two "
+                "shapes; use tetrahedra or hexahedra, or an Exchange"
+            )
         topology.create_entities(tdim - 1)
         topology.create_connectivity(tdim - 1, tdim)
         topology.create_connectivity(tdim, tdim - 1)

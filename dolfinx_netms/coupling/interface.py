@@ -16,7 +16,7 @@ from dolfinx_netms.base.parallel import global_max, global_sum, reject_anywhere
 from dolfinx_netms.base.petsc import create_matrix
 from dolfinx_netms.coupling.algebra import as_means, send_to_nodes
 from dolfinx_netms.coupling.facets import Facets, Samples
-from dolfinx_netms.coupling.link import Link
+from dolfinx_netms.coupling.link import Link, reused
 from dolfinx_netms.fem.evaluate import basis_rows, num_owned_dofs
 from dolfinx_netms.network.fields import Field, nodal_values
 from dolfinx_netms.network.graph import Network, Nodes
@@ -48,12 +48,17 @@ class Interface:
     conductance: Field | None = None
     max_distance: float | None = None
 
-    def link(self, V: FunctionSpace, network: Network) -> Link:
-        """The operators of this coupling. Collective.
+    def link(self, V: FunctionSpace, network: Network, earlier: Link | None = None) -> Link:
+        """The operators of this coupling as it is now. Collective.
 
         :meta private:
         """
-        comm, mask = network.comm, network.mask(self.nodes)
+        comm = network.comm
+        mask = network.mask(self.nodes)
+        beta = self._conductance(network, mask)
+        geometry = [V.mesh.geometry.x.copy(), mask.copy(), np.array(self.facets)]
+        if link := reused(earlier, network, geometry, beta):
+            return link
         x = network.frame.seen_from(network.x[mask], V.mesh.geometry.dim)
         own = (network.node_ids[mask], network.index_map.local_range[0] + np.flatnonzero(mask), x)
         ids, numbers, x = map(np.concatenate, zip(*comm.allgather(own), strict=True))
@@ -77,7 +82,7 @@ class Interface:
         integrals = shares @ basis_rows(V, samples.cells, samples.reference)
         rows = sparse.csr_array(as_means(send_to_nodes(network, numbers, integrals)))
         mean = create_matrix(comm, rows, num_owned_dofs(V))
-        return Link(mean, self._conductance(network, mask), mask & (self.conductance is None))
+        return Link(network, mean, beta, mask & (self.conductance is None), geometry)
 
     def _sample(self, V: FunctionSpace, nodes: int) -> tuple[Samples, float]:
         """Enough points on the facets to tell the nodes' shares apart, and their spacing."""

@@ -1,22 +1,43 @@
 """What every kind of coupling comes down to."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
+import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_netms.base.arrays import Floats, Mask
+from dolfinx_netms.base.parallel import global_any
+from dolfinx_netms.network.graph import Network
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Link:
     """A coupling of this rank's nodes to one function space.
 
     Attributes:
+        network: The network.
         mean: Π, nodes by dofs: the value of p that each coupled node sees.
         conductance: β, where a node passes β (u − Π p) to the continuum.
         matched: The nodes at which u = Π p instead.
+        geometry: Copies of all that Π was worked out from, besides the network.
     """
 
+    network: Network
     mean: PETSc.Mat
     conductance: Floats
     matched: Mask
+    geometry: Sequence[np.ndarray]
+
+
+def reused(
+    earlier: Link | None, network: Network, geometry: Sequence[np.ndarray], conductance: Floats
+) -> Link | None:
+    """An earlier link, or its Π with new conductances, if its geometry still holds. Collective."""
+    if earlier is None or earlier.network is not network:
+        return None
+    if global_any(network.comm, not all(map(np.array_equal, earlier.geometry, geometry))):
+        return None
+    if global_any(network.comm, earlier.conductance != conductance):
+        return replace(earlier, conductance=conductance)
+    return earlier

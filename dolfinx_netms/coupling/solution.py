@@ -1,16 +1,18 @@
 """What a coupled solve returns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 from dolfinx import fem
 
+from dolfinx_netms.analysis.estimate import ErrorEstimate
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.coupling.exchange import Exchange
 from dolfinx_netms.coupling.interface import Interface
 from dolfinx_netms.coupling.transfer import function_of
-from dolfinx_netms.solvers.solution import Solution
+from dolfinx_netms.multiscale.space import MultiscaleSpace
+from dolfinx_netms.problems.solution import Solution
 
 Coupling = Exchange | Interface
 
@@ -23,16 +25,18 @@ class CoupledSolution:
 
     Attributes:
         on_network: The network's part, with its fluxes and rates.
-        iterations: The solver's iterations, as a mean per step; None for a direct solve.
     """
 
     on_network: Solution
-    iterations: float | None
     _V: fem.FunctionSpace
     _dofs: Floats
     _couplings: Sequence[Coupling]
     _transfers: Floats
-    _final: fem.Function
+    _final: fem.Function = field(init=False)
+
+    def __post_init__(self) -> None:
+        # Making a function is collective, and reading ``p`` should not be.
+        object.__setattr__(self, "_final", function_of(self._V, self._dofs[-1:].ravel(), "p"))
 
     def __repr__(self) -> str:
         return (
@@ -43,6 +47,30 @@ class CoupledSolution:
     def times(self) -> Floats:
         """The saved times."""
         return self.on_network.times
+
+    @property
+    def step_times(self) -> Floats:
+        """The start and the end of every step."""
+        return self.on_network.step_times
+
+    @property
+    def records(self) -> Mapping[str, Floats]:
+        """Each recorded number at ``step_times``."""
+        return self.on_network.records
+
+    @property
+    def iterations(self) -> float | None:
+        """The solver's iterations, as a mean per step; None for a direct solve."""
+        return self.on_network.iterations
+
+    @property
+    def space(self) -> MultiscaleSpace | None:
+        """The multiscale space that was used, or None for the fine model."""
+        return self.on_network.space
+
+    def estimate_error(self) -> ErrorEstimate:
+        """How far a reduced solution is from the fine coupled one. Collective."""
+        return self.on_network.estimate_error()
 
     @property
     def u(self) -> Floats:

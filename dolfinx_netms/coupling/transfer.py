@@ -6,8 +6,7 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.base.petsc import create_matrix
-from dolfinx_netms.coupling.algebra import times
+from dolfinx_netms.base.petsc import create_matrix, product
 from dolfinx_netms.fem.evaluate import num_owned_dofs, require_scalar_space
 from dolfinx_netms.network.fields import Field, basis_at_nodes, nodal_values, nonnegative_values
 from dolfinx_netms.network.graph import Network
@@ -54,8 +53,8 @@ def average(
     if isinstance(values, np.ndarray) and values.dtype.kind == "f":
         weights *= nodal_values(network, 1.0 - np.isnan(values), "the field")
         values = np.where(np.isnan(values), 0.0, values)
-    sums = times(matrix, weights * nodal_values(network, values, "the field"), transpose=True)
-    totals = times(matrix, weights, transpose=True)
+    sums = product(matrix, weights * nodal_values(network, values, "the field"), transpose=True)
+    totals = product(matrix, weights, transpose=True)
     means = np.divide(sums, totals, out=np.full(len(sums), float(empty)), where=totals > 0)
     return function_of(V, means)
 
@@ -71,15 +70,17 @@ def density(V: fem.FunctionSpace, network: Network, amounts: Field) -> fem.Funct
         amounts: The amount at each node.
     """
     matrix = _nonnegative_interpolation(V, network)
-    sums = times(matrix, nodal_values(network, amounts, "the amounts"), transpose=True)
-    volumes = fem.assemble_vector(fem.form(ufl.TestFunction(V) * ufl.dx))
+    sums = product(matrix, nodal_values(network, amounts, "the amounts"), transpose=True)
+    volumes = fem.assemble_vector(
+        fem.form(ufl.TestFunction(V) * ufl.dx, dtype=V.mesh.geometry.x.dtype)
+    )
     volumes.scatter_reverse(la.InsertMode.add)
     return function_of(V, sums / volumes.array[: len(sums)])
 
 
 def function_of(V: fem.FunctionSpace, owned: np.ndarray, name: str = "f") -> fem.Function:
     """The function with these values at each rank's own dofs. Collective."""
-    function = fem.Function(V, name=name)
+    function = fem.Function(V, name=name, dtype=V.mesh.geometry.x.dtype)
     function.x.array[: len(owned)] = owned
     function.x.scatter_forward()
     return function

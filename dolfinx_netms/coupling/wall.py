@@ -1,13 +1,15 @@
 """The walls of edges: their conductance, and integrals over them."""
 
+import warnings
+
 import numpy as np
 import numpy.typing as npt
 from dolfinx.fem import FunctionSpace
 from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
-from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.base.parallel import collective_errors, reject_anywhere
+from dolfinx_netms.base.errors import InputError, NetworkWarning
+from dolfinx_netms.base.parallel import collective_errors, global_sum, reject_anywhere
 from dolfinx_netms.base.resources import require_memory
 from dolfinx_netms.coupling.algebra import send_to_nodes, sum_rows
 from dolfinx_netms.fem.evaluate import evaluate_basis
@@ -21,6 +23,8 @@ EdgeField = str | npt.ArrayLike
 #: Quadrature points per cell width and polynomial degree, and the fewest around a tube.
 _PER_CELL, _LEAST_AROUND = 2, 4
 _BYTES_PER_POINT = 400
+#: The share of all exchange that may be due to lumping long edges' walls, without a warning.
+_EXCESS = 0.002
 
 
 def wall_conductance(
@@ -33,7 +37,8 @@ def wall_conductance(
     """β at this rank's nodes, for edges that are leaky tubes. Collective.
 
     An edge has the wall conductance 2π r l L_p, and gives half of it to each end. Loops, and edges
-    of conductance zero, give nothing.
+    of conductance zero, give nothing. That is accurate for edges shorter than the leakage length
+    l √(w / 2π r l L_p), and longer ones are warned of.
 
     Args:
         network: The network.
@@ -46,11 +51,45 @@ def wall_conductance(
     if length is None:
         x = network.with_ghosts(network.x)[network.edges]
         length = network.edge_data.get("length", np.linalg.norm(x[:, 1] - x[:, 0], axis=1))
-    half = np.pi * _edge_values(network, radius, "the radius")
-    half *= _edge_values(network, length, "the length")
-    half *= _edge_values(network, permeability, "the wall permeability")
-    rows = sparse.csr_array(np.repeat(half, 2)[:, None])
+    walls = 2 * np.pi * edge_values(network, radius, "the radius")
+    walls *= edge_values(network, length, "the length")
+    walls *= edge_values(network, permeability, "the wall permeability")
+    warn_of_long_edges(network, walls, network.conductance, "edge")
+    return share_out(network, walls)
+
+
+def share_out(network: Network, amounts: Floats) -> Floats:
+    """At this rank's nodes, the sum of half of each of their edges' amounts. Collective."""
+    rows = sparse.csr_array(np.repeat(amounts / 2, 2)[:, None])
     return send_to_nodes(network, _global(network, network.edges.ravel()), rows).toarray()[:, 0]
+
+
+def warn_of_long_edges(network: Network, walls: Floats, along: Floats, item: str) -> None:
+    """Along a tube, u − p decays over the leakage length. Two nodes cannot follow that. Collective.
+
+    Args:
+        network: The network.
+        walls: The wall conductance of each of this rank's edges, or nodes.
+        along: The conductance along the edge, or along a typical one at the node.
+        item: ``edge`` or ``node``.
+    """
+    comm = network.comm
+    lengths = np.sqrt(walls / np.where(along > 0, along, np.inf))
+    long = lengths > 1
+    half = lengths[long] / 2
+    excess = walls[long] @ (1 - np.tanh(half) / half)
+    excess, whole = global_sum(comm, np.array([excess, walls.sum()]))
+    if excess > _EXCESS * whole:
+        ids = network.edge_ids if item == "edge" else network.node_ids
+        found = (lengths.max(), ids[lengths.argmax()]) if len(ids) else (0.0, 0)
+        longest, where = max(comm.allgather(found))
+        warnings.warn(
+            f"some edges are longer than their leakage length, by {longest:.3g} times at {item} "
+            f"{where}, so their walls can pass {excess / (whole - excess):.1%} too much in all; "
+            "split them with network.subdivided, to a third of that length",
+            NetworkWarning,
+            stacklevel=3,
+        )
 
 
 def wall_integrals(
@@ -65,7 +104,7 @@ def wall_integrals(
         cell_size: The size of the cell at each of this rank's nodes; infinite to skip the node.
     """
     mesh, degree = V.mesh, max(1, V.element.basix_element.degree)
-    radii = np.tile(_edge_values(network, radius, "the radius"), 2)
+    radii = np.tile(edge_values(network, radius, "the radius"), 2)
     near, far = np.concatenate([network.edges, network.edges[:, ::-1]]).T
     sizes = network.with_ghosts(cell_size)
     halves = np.flatnonzero(np.isfinite(sizes[near]) & (radii > 0))
@@ -124,7 +163,7 @@ def _is_tube(network: Network) -> Mask:
     return (network.conductance > 0) & (network.edges[:, 0] != network.edges[:, 1])
 
 
-def _edge_values(network: Network, field: EdgeField, name: str) -> Floats:
+def edge_values(network: Network, field: EdgeField, name: str) -> Floats:
     """Values on this rank's edges, finite and not negative; zero where there is no tube."""
     ids = network.edge_ids
     with collective_errors(network.comm):

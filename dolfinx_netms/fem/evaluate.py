@@ -12,8 +12,9 @@ from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.base.petsc import create_matrix
-from dolfinx_netms.fem.locate import REACH, distance_to_cells, locate_points
+from dolfinx_netms.base.parallel import unlimited
+from dolfinx_netms.base.petsc import create_matrix, product
+from dolfinx_netms.fem.locate import REACH, bulge_of, distance_to_cells, locate_points
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ def require_scalar_space(V: FunctionSpace, comm: MPI.Comm) -> None:
     """Refuse a space that cannot be evaluated here, or that lives on other ranks than ``comm``."""
     if not isinstance(V, FunctionSpace):
         raise InputError(f"a DOLFINx function space is needed, not {type(V).__name__}")
+    if len(V.mesh.geometry.cmaps) > 1:
+        raise InputError("a mesh with more than one cell type is not supported")
     element = V.ufl_element()
     if len(V.component()):
         raise InputError("the function space is part of a larger one; collapse it first")
@@ -42,6 +45,7 @@ def require_scalar_space(V: FunctionSpace, comm: MPI.Comm) -> None:
         V.value_shape
         or element.is_mixed
         or element.is_quadrature
+        or element.is_real
         or element.map_type != basix.MapType.identity
         or V.element.needs_dof_transformations
     ):
@@ -85,8 +89,11 @@ def evaluate_basis(V: FunctionSpace, points: Floats) -> Evaluation:
     A point on a face goes to the cell that came first in the mesh's input, so that a discontinuous
     function has the same value there on any number of ranks.
     """
-    comm, x = V.mesh.comm, V.mesh.geometry.x
-    boxes = np.array(comm.allgather([x.min(0, initial=np.inf), x.max(0, initial=-np.inf)]))
+    comm = V.mesh.comm
+    x = V.mesh.geometry.x
+    bulge = x.dtype.type(bulge_of(V.mesh))
+    box = [x.min(0, initial=np.inf) - bulge, x.max(0, initial=-np.inf) + bulge]
+    boxes = np.array(comm.allgather(box))
     whole = np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
     round_off = 16 * float(np.spacing(np.abs(whole).max()))
     reach = REACH * float(np.ptp(whole, axis=0).max()) + round_off
@@ -112,7 +119,7 @@ def evaluate_basis(V: FunctionSpace, points: Floats) -> Evaluation:
 
 
 def _exchange[T](comm: MPI.Comm, messages: list[T]) -> list[T]:
-    return messages if comm.size == 1 else comm.alltoall(messages)
+    return messages if comm.size == 1 else unlimited(comm).alltoall(messages)
 
 
 def _answer(V: FunctionSpace, questions: list[Floats], reach: float) -> list[tuple]:
@@ -149,14 +156,16 @@ def _shortest_edges(mesh: Mesh, cells: Indices) -> Floats:
     return np.linalg.norm(nodes[:, first] - nodes[:, second], axis=2).min(axis=1)[which]
 
 
-def evaluate_function(function: Function, rows: sparse.csr_array) -> Floats:
-    """Each rank's rows, with global columns, times a function's dofs. Collective."""
+def evaluate_function(function: Function, rows: sparse.csr_array, comm: MPI.Comm) -> Floats:
+    """Each rank's rows, with global columns, times a function's dofs. Collective.
+
+    ``comm`` must not be the mesh's own duplicate, which PETSc would never let go of.
+    """
     V = function.function_space
-    matrix = create_matrix(V.mesh.comm, rows, num_owned_dofs(V))
-    dofs, values = matrix.createVecs()
-    dofs.array_w[:] = function.x.array[: num_owned_dofs(V)]
-    matrix.mult(dofs, values)
-    return np.array(values.array_r)
+    if function.x.array.dtype.kind != "f":
+        raise InputError(f"the function {function.name} must be real, not {function.x.array.dtype}")
+    matrix = create_matrix(comm, rows, num_owned_dofs(V))
+    return product(matrix, function.x.array[: num_owned_dofs(V)])
 
 
 def distance_to_mesh(mesh: Mesh, point: Floats) -> float:

@@ -28,7 +28,6 @@ class CellMaps:
 
     def __init__(self, element: basix.finite_element.FiniteElement, nodes: Floats) -> None:
         self._element = element
-        self._simplex = element.cell_type.name in ("interval", "triangle", "tetrahedron")
         self._midpoint = basix.geometry(element.cell_type).mean(axis=0)
         table = element.tabulate(1, self._midpoint[None])[:, 0, :, 0]
         self._centres = table[0] @ nodes
@@ -75,19 +74,49 @@ class CellMaps:
 
     def _clamp(self, reference: Floats, snap: Floats) -> Floats:
         """Move into the reference cell, and exactly onto faces missed only by round-off."""
-        if not self._simplex:
-            return np.where(reference < snap, 0.0, np.where(reference > 1 - snap, 1.0, reference))
-        barycentric = np.column_stack([reference, 1 - reference.sum(axis=1)])
-        barycentric[barycentric < snap] = 0.0
-        return barycentric[:, :-1] / barycentric.sum(axis=1, keepdims=True)
+        shape = self._element.cell_type.name
+        if shape in ("interval", "triangle", "tetrahedron"):
+            return _into_simplex(reference, snap)
+        boxed = np.where(reference < snap, 0.0, np.where(reference > 1 - snap, 1.0, reference))
+        if shape == "prism":
+            boxed[:, :2] = _into_simplex(reference[:, :2], snap)
+        elif shape == "pyramid":
+            boxed[:, :2] = np.minimum(boxed[:, :2], 1 - boxed[:, 2:])
+        return boxed
 
 
-def cell_maps(mesh: Mesh) -> CellMaps:
-    """The maps of the cells on this rank, ghosts included."""
+def _into_simplex(reference: Floats, snap: Floats) -> Floats:
+    barycentric = np.column_stack([reference, 1 - reference.sum(axis=1)])
+    barycentric[barycentric < snap] = 0.0
+    return barycentric[:, :-1] / barycentric.sum(axis=1, keepdims=True)
+
+
+def _geometry(mesh: Mesh) -> tuple[basix.finite_element.FiniteElement, Floats]:
+    """The element of the geometry, and the nodes of the cells on this rank, ghosts included."""
     cmap = mesh.geometry.cmaps[0]
     variant = basix.LagrangeVariant(cmap.variant)
     element = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), cmap.degree, variant)
-    return CellMaps(element, mesh.geometry.x.astype(np.float64)[mesh.geometry.dofmaps[0]])
+    return element, mesh.geometry.x.astype(np.float64)[mesh.geometry.dofmaps[0]]
+
+
+def bulge_of(mesh: Mesh) -> float:
+    """How far, at most, one of this rank's curved cells reaches out of the box of its nodes."""
+    degree = mesh.geometry.cmaps[0].degree
+    if degree == 1:
+        return 0.0
+    element, nodes = _geometry(mesh)
+    lattice = basix.create_lattice(
+        element.cell_type, 3 * degree, basix.LatticeType.equispaced, True
+    )
+    shapes = element.tabulate(0, np.asarray(lattice))[0, :, :, 0]
+    reach = 0.0
+    for first in range(0, len(nodes), 1000):
+        cells = nodes[first : first + 1000]
+        mapped = shapes @ cells
+        beyond = [mapped.max(axis=1) - cells.max(axis=1), cells.min(axis=1) - mapped.min(axis=1)]
+        # The extreme may lie between the lattice's points.
+        reach = max(reach, 1.5 * np.max(beyond) + 0.02 * np.ptp(cells, axis=1).max())
+    return float(reach)
 
 
 def locate_points(
@@ -108,8 +137,8 @@ def locate_points(
     found, reference, gaps = np.full(count, -1), np.zeros((count, tdim)), np.full(count, np.inf)
     if not len(precedence):
         return found, reference, gaps
-    maps = cell_maps(mesh)
-    tree = geometry.bb_tree(mesh, tdim, padding=reach)
+    maps = CellMaps(*_geometry(mesh))
+    tree = geometry.bb_tree(mesh, tdim, padding=reach + bulge_of(mesh))
     for start in range(0, count, _CHUNK):
         chunk = points[start : start + _CHUNK]
         proposals = geometry.compute_collisions_points(

@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx_netms.base.arrays import Indices
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.files import PathLike, replacing
-from dolfinx_netms.base.parallel import collective_errors, on_root
+from dolfinx_netms.base.parallel import collective_errors, on_root, unlimited
 from dolfinx_netms.base.resources import report_progress
 from dolfinx_netms.io.choices import LEGACY_ADVICE
 from dolfinx_netms.multiscale.cover import Cover
@@ -32,7 +32,9 @@ def save_basis(path: PathLike, space: MultiscaleSpace) -> None:
 
     Patches pass through rank 0 one at a time. An older file stays whole until the new one is.
     """
-    cover, network, comm = space.cover, space.network, space.network.comm
+    cover = space.cover
+    network = space.network
+    comm = unlimited(network.comm)
     header = _header(space)
     node_cells = network.gather(cover.cell[: len(network.x)], root=0)
     ids = network.with_ghosts(network.node_ids)
@@ -103,7 +105,7 @@ def _write(archive: zipfile.ZipFile, name: str, array: np.ndarray) -> None:
 
 def load_basis(path: PathLike, network: Network) -> MultiscaleSpace:
     """Read a space that :func:`save_basis` wrote for this same network. Collective."""
-    comm = network.comm
+    comm = unlimited(network.comm)
     with ExitStack() as files:
         reader = on_root(comm, lambda: _Reader(Path(path), files))
         header, grid = comm.bcast(reader and (reader.header, reader.grid))

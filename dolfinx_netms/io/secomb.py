@@ -15,7 +15,7 @@ from dolfinx_netms.io.layout import positions
 from dolfinx_netms.io.limits import require_items
 from dolfinx_netms.io.text import Line, filled_lines, number_rows, read_text, to_number
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.solvers.conditions import dirichletbc
+from dolfinx_netms.systems.conditions import dirichletbc
 
 #: In pascals, as Secomb's programs round it.
 _MMHG = 133.3
@@ -145,4 +145,4 @@ def boundary_conditions(network: Network) -> dict[str, Any]:
     if global_any(network.comm, ~np.isnan(data[PRESSURE_COLUMN])):
         pressure = network.gather(data[PRESSURE_COLUMN])
         bcs.append(dirichletbc(np.nan_to_num(pressure), ~np.isnan(pressure)))
-    return {"bcs": bcs, "source": network.gather(data[INFLOW_COLUMN])}
+    return {"bcs": bcs, "source": np.nan_to_num(network.gather(data[INFLOW_COLUMN]))}

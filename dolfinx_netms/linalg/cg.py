@@ -32,8 +32,6 @@ class ConjugateGradients:
         limit: The most iterations.
     """
 
-    is_direct = False
-
     def __init__(self, factor: ApproximateFactor, rtol: float, limit: int) -> None:
         self._factor = factor
         self.rtol = rtol
@@ -41,16 +39,23 @@ class ConjugateGradients:
         self.iterations = 0
         self._vectors: list[Rows] = []
 
-    def solve(self, rhs: Rows, rtol: float | None = None, beside: Floats | None = None) -> Rows:
+    def solve(
+        self,
+        rhs: Rows,
+        rtol: float | None = None,
+        beside: Floats | None = None,
+        out: Rows | None = None,
+    ) -> Rows:
         """The solution for a vector, or for each column of a block, in the type of ``rhs``.
 
         Args:
             rhs: This rank's rows.
             rtol: The tolerance, if not the default.
             beside: A vector that the solution corrects, and whose size the tolerance refers to.
+            out: Where to put the solution. It may be ``rhs``.
         """
         rtol = max(self.rtol if rtol is None else rtol, _TIGHTEST)
-        solution = np.empty_like(rhs)
+        solution = np.empty_like(rhs) if out is None else out
         given, wanted = (
             array.reshape(len(rhs), *rhs.shape[1:] or [1]) for array in (rhs, solution)
         )
@@ -61,9 +66,11 @@ class ConjugateGradients:
             lanes = slice(first, first + int(np.prod(like.shape[1:])))
             self._solve_lanes(given[:, lanes], wanted[:, lanes], like, rtol, size)
             first = lanes.stop
-        if rhs.ndim == 2 and rhs.shape[1] >= _FEWEST_FOR_LANES:
-            self._vectors = []
         return solution
+
+    def precondition(self, residual: Floats) -> Floats:
+        """M⁻¹ times a vector."""
+        return self._factor.apply(residual)
 
     def _kind_of_rows(self, loads: int, rtol: float) -> Rows:
         if loads < _FEWEST_FOR_LANES:
@@ -86,7 +93,7 @@ class ConjugateGradients:
         largest = np.max(factor.comm.allgather(largest), axis=0)
         # A power of two keeps every digit, and brings the loads into the range of float32.
         unit = 2.0 ** np.clip(np.frexp(largest)[1] + 20, -1000, 1000)
-        work = zero_rows(factor.size, like=like)
+        work = self._work_array(like)
         as_block = work.reshape(factor.size, *like.shape[1:] or [1])
         sweeps.scatter_rows(rhs, 1 / unit, factor.place, as_block)
         enough = (rtol * size / (factor.scale * unit[0])) ** 2
@@ -97,7 +104,9 @@ class ConjugateGradients:
     def _iterate(self, r: Rows, rtol: float, enough: float) -> None:
         """Replace the core's right-hand side by its solution, to a mean square that is enough."""
         factor = self._factor
-        x, p, q, z = self._zero_vectors(r)
+        x, p, q, z = self._vectors[1:]
+        x.fill(0)
+        p.fill(0)
         steps = zero_rows(2, like=r)
         z[:] = r
         nodes = factor.comm.allreduce(len(r))
@@ -131,15 +140,15 @@ class ConjugateGradients:
             "a larger ksp_max_it"
         )
 
-    def _zero_vectors(self, like: Rows) -> list[Rows]:
-        """They are kept, since fresh memory costs as much as an iteration."""
-        old = self._vectors
-        if not old or old[0].shape != like.shape:
-            self._vectors = old = []
-            self._vectors = [zero_rows(len(like), like=like) for _ in range(4)]
-        for vector in old[:2]:
-            vector.fill(0)
-        return self._vectors
+    def _work_array(self, like: Rows) -> Rows:
+        """Zeros for all rows. It and the core's vectors are kept, as fresh memory is slow."""
+        if self._vectors and self._vectors[0].shape[1:] == like.shape[1:]:
+            self._vectors[0].fill(0)
+        else:
+            self._vectors = []
+            sizes = [self._factor.size, *[self._factor.core_size] * 4]
+            self._vectors = [zero_rows(size, like=like) for size in sizes]
+        return self._vectors[0]
 
 
 def _ratio(numerator: Floats, denominator: Floats) -> Floats:

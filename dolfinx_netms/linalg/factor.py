@@ -33,6 +33,7 @@ class ApproximateFactor:
     Attributes:
         scale: The factor by which A was brought to order one. All but ``apply`` work on that.
         size: The rows of a work array.
+        core_size: How many of them, at its end, are the core's.
         place: Where this rank's rows of A are in it.
     """
 
@@ -57,6 +58,7 @@ class ApproximateFactor:
             shared = nodes.select(in_core[between])
             self._interface = InterfaceFactor(private_comm(self.comm), schur, shared, seed)
         self.size = len(place)
+        self.core_size = len(core_place)
         self.place = place[: len(matrix.ground)]
 
     def reduce(self, work: Rows) -> Rows:

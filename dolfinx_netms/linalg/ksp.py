@@ -86,30 +86,37 @@ class KspSolver:
 
     @property
     def rtol(self) -> float:
-        """The tolerance of an iterative solve."""
-        return float(self.ksp.rtol)
+        """The tolerance of an iterative solve; zero for a direct one."""
+        return 0.0 if self.is_direct else max(float(self.ksp.rtol), 1e-300)
 
-    def destroy(self) -> None:
-        """Free the factors now; in parallel PETSc would keep them for a while."""
-        self.ksp.destroy()
-
-    def solve(self, rhs: Floats, rtol: float | None = None, beside: Floats | None = None) -> Floats:
+    def solve(
+        self,
+        rhs: Floats,
+        rtol: float | None = None,
+        beside: Floats | None = None,
+        *,
+        in_series: bool = False,
+    ) -> Floats:
         """The solution for a vector, or for each column of a block.
 
         Args:
             rhs: This rank's rows.
             rtol: The tolerance, if not the options'.
             beside: A vector that the solution corrects, and whose size the tolerance refers to.
+            in_series: Whether to start an iterative solve from the last solution.
         """
         if rhs.ndim == 2:
-            return np.stack([self.solve(column, rtol) for column in rhs.T], axis=1)
+            return np.array([self.solve(column, rtol, in_series=in_series) for column in rhs.T]).T
         ksp = self.ksp
         usual = ksp.getTolerances()
         rtol = ksp.rtol if rtol is None else rtol
         atol = ksp.atol if beside is None else max(ksp.atol, rtol * self._size_of_load(beside))
         np.multiply(rhs, self._scale, out=self._rhs.array_w, dtype=np.float64)
         ksp.setTolerances(rtol, atol)
+        guessing = ksp.getInitialGuessNonzero()
+        ksp.setInitialGuessNonzero(guessing or (in_series and not self.is_direct))
         ksp.solve(self._rhs, self._solution)
+        ksp.setInitialGuessNonzero(guessing)
         ksp.setTolerances(*usual)
         if (reason := ksp.getConvergedReason()) < 0:
             raise ConvergenceError(
@@ -120,16 +127,15 @@ class KspSolver:
         self.iterations += ksp.getIterationNumber()
         return np.array(self._solution.array_r)
 
-    def solve_from(self, guess: Floats | None, rhs: Floats, rtol: float | None = None) -> Floats:
-        """The solution for a vector, with an iterative solve started at a guess."""
-        if guess is None or self.is_direct:
-            return self.solve(rhs, rtol)
-        self._solution.array_w[:] = guess
-        self.ksp.setInitialGuessNonzero(True)
-        try:
-            return self.solve(rhs, rtol)
-        finally:
-            self.ksp.setInitialGuessNonzero(False)
+    def precondition(self, residual: Floats) -> Floats:
+        """The preconditioner alone, applied to a vector."""
+        np.multiply(residual, self._scale, out=self._rhs.array_w)
+        self.ksp.pc.apply(self._rhs, self._solution)
+        return np.array(self._solution.array_r)
+
+    def forget_guess(self) -> None:
+        """Start the next solve of a series from zero."""
+        self._solution.zeroEntries()
 
     def _size_of_load(self, x: Floats) -> float:
         """The right-hand side that x solves, in the norm of the convergence test."""

@@ -1,6 +1,7 @@
 """Which method solves a system, and with which PETSc options."""
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 from mpi4py import MPI
@@ -8,14 +9,16 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_netms.base.errors import NetworkWarning
+from dolfinx_netms.base.errors import InputError, NetworkWarning
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.base.resources import require_memory
 from dolfinx_netms.linalg.matrix import GroundedLaplacian
 
+#: Beyond this many rows only a thin system is factorised.
+SMALL_IN_3D = 25_000
 #: Pairs of the most rows and the widest separator at which a system is factorised. That takes
 #: less time than loading the compiled kernels does.
-_SMALL = ((25_000, 2_500), (100_000, 500))
+_SMALL = ((SMALL_IN_3D, 2_500), (100_000, 500))
 #: A factor takes about this many bytes times the square of the separator.
 _FACTOR_BYTES = 80
 #: Its work is the cube of the separator. This much for each row is like a few iterative solves.
@@ -45,15 +48,36 @@ MUMPS: Options = {
     # then. Spare pages that are never touched cost nothing.
     "mat_mumps_icntl_14": 200,
 }
+#: For a matrix that is ordered and holds its own fill, the incomplete factor is the exact one.
+FILLED_CHOLESKY: Options = {
+    "ksp_type": "preonly",
+    "pc_type": "icc",
+    "pc_factor_shift_type": "none",
+    "pc_factor_zeropivot": 1e-300,
+}
 # Ignoring weak edges on the finest level saves many iterations. On coarser ones it makes the set-up
 # many times slower.
 _GAMG: Options = {"pc_type": "gamg", "pc_gamg_threshold": 0.05, "pc_gamg_threshold_scale": 0}
 _FACTORISATIONS = ("cholesky", "lu")
 
 
+def without_dashes(petsc_options: Options | None) -> dict[str, Any]:
+    """The options by their plain names, whether or not they were given as on a command line."""
+    return {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
+
+
+def tolerance(options: Options) -> float:
+    """The relative tolerance that the options ask for."""
+    given = options.get("ksp_rtol", RTOL)
+    with suppress(TypeError, ValueError):
+        if 0 <= float(given) < 1:
+            return max(float(given), 1e-300)
+    raise InputError(f"ksp_rtol must be a number from 0 to below 1, not {given!r}")
+
+
 def checked_options(petsc_options: Options | None) -> dict[str, Any]:
     """The user's options without dashes, and without one that would pass a guess for a solution."""
-    options = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
+    options = without_dashes(petsc_options)
     if options.get("ksp_type") == "preonly" and not asks_for_direct(options):
         warnings.warn(
             f"ksp_type=preonly applies pc_type={options['pc_type']} once, which need not solve "
@@ -82,6 +106,13 @@ def iterative_options(options: Options) -> Options:
         return {**CG, **(_GAMG if options["pc_type"] == "gamg" else {})}
     multigrid = any(name.startswith(("pc_gamg", "pc_mg", "mg_")) for name in options)
     return {**CG, **(_GAMG if multigrid else APPROXIMATE_CHOLESKY)}
+
+
+def unsymmetric_options(options: Options) -> Options:
+    """LU, or GMRES if the user's options name an iterative solver."""
+    if asks_for_direct(options) is False:
+        return {**CG, "ksp_type": "gmres", "ksp_gmres_restart": 100}
+    return {**MUMPS, "pc_type": "lu"}
 
 
 def is_small(matrix: GroundedLaplacian) -> bool:

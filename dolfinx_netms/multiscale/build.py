@@ -12,7 +12,7 @@ from dolfinx_netms.multiscale.cover import Cover, locate_nodes
 from dolfinx_netms.multiscale.functions import empty_basis, no_probes
 from dolfinx_netms.multiscale.grid import gather_grid
 from dolfinx_netms.multiscale.space import Basis, Modes, MultiscaleSpace
-from dolfinx_netms.multiscale.spectral import local_modes
+from dolfinx_netms.multiscale.spectral import local_solver
 from dolfinx_netms.network.graph import Network
 
 
@@ -22,7 +22,7 @@ class SpectralBasis:
 
     def add_to(self, space: MultiscaleSpace, modes: Indices) -> MultiscaleSpace:
         """The space with these modes. Collective."""
-        extended = space.with_local_modes(local_modes, modes)
+        extended = space.with_local_modes(local_solver(space.network), modes)
         return extended if space.num_functions else replace(extended, spectral_modes=modes)
 
 

@@ -14,6 +14,7 @@ from scipy import linalg, sparse
 
 from dolfinx_netms.base.arrays import Floats, Indices, scale_rows
 from dolfinx_netms.base.errors import ConvergenceError
+from dolfinx_netms.base.parallel import unlimited
 from dolfinx_netms.base.petsc import Options, create_matrix
 from dolfinx_netms.linalg import policy
 from dolfinx_netms.linalg.ksp import KspSolver
@@ -40,7 +41,9 @@ class CoarseMatrix:
         if comm.size == 1:
             return cls(comm, terms)
         starts = np.arange(comm.size + 1) * terms.shape[0] // comm.size
-        parts = comm.alltoall([terms[starts[to] : starts[to + 1]] for to in range(comm.size)])
+        parts = unlimited(comm).alltoall(
+            [terms[starts[to] : starts[to + 1]] for to in range(comm.size)]
+        )
         return cls(comm, sum(parts[1:], parts[0]))
 
     def join(self, parts: Floats) -> Floats:
@@ -85,7 +88,11 @@ class CoarseMatrix:
 
     def whole(self) -> sparse.csr_array:
         """All rows, on every rank."""
-        return self.rows if self.comm.size == 1 else sparse.vstack(self.comm.allgather(self.rows))
+        return (
+            self.rows
+            if self.comm.size == 1
+            else sparse.vstack(unlimited(self.comm).allgather(self.rows))
+        )
 
     def bandwidth(self) -> int:
         """How far from the diagonal the entries reach."""
@@ -138,7 +145,7 @@ class _PetscFactor:
         defaults = {**policy.CG, "pc_type": "jacobi"} if iterative else policy.MUMPS
         self._solver = KspSolver(operator, defaults, given)
         if layout.comm.allreduce(bool(self._solver.ksp.pc.getFailedReason()), MPI.LOR):
-            self._solver.destroy()
+            self._solver.ksp.destroy()
             raise ConvergenceError("PETSc could not factorise the coarse matrix")
 
     def solve(self, block: Floats) -> Floats:

@@ -15,7 +15,7 @@ from dolfinx_netms.multiscale.gram import gram_matrices, missed_directions, orth
 from dolfinx_netms.multiscale.patches import Patch, solve_patches
 
 #: This many nodes of a cell are plenty to tell the probes' leading shapes.
-_SAMPLED_NODES = 4000
+_SAMPLED_NODES = 2000
 _GOLDEN = 0.6180339887498949
 
 
@@ -147,8 +147,8 @@ def _probe_grams(cover: Cover, probes: Probes, weight: Floats) -> Floats:
         first = cover.start[cell]
         nodes = first + np.flatnonzero(draw[first : cover.start[cell + 1]] * crowding[cell] < 1)
         fields = np.ones((len(nodes), grams.shape[1]))
-        fields[:, 1:] = probes[nodes]
+        fields[:, 1:] = probes.take(nodes, axis=0)
         for patch, hat in zip(cover.grid.cells[cell], cover.hats, strict=True):
-            scaled = fields * (hat[nodes] * root[nodes])[:, None]
+            scaled = fields * (hat.take(nodes) * root.take(nodes))[:, None]
             grams[patch] += crowding[cell] * (scaled.T @ scaled)
     return global_sum(network.comm, grams)

@@ -91,6 +91,11 @@ class Functions:
         """The number of functions in each patch."""
         return np.array([basis.count for basis in self.bases])
 
+    @cached_property
+    def are_factored(self) -> bool:
+        """Whether all functions are."""
+        return bool((self._factored == self.counts).all())
+
     def of_patch(self, patch: int) -> Floats:
         """A patch's functions on its piece, one in each row."""
         basis = self.bases[patch]

@@ -119,26 +119,23 @@ class _Edges:
 
 @dataclass(frozen=True)
 class Products:
-    """This rank's terms of the coarse matrices, and each function's whole squared norm.
+    """This rank's terms of the coarse matrices, and what masking cut off.
 
     Attributes:
         stiffness: Of R (L + diag r) Rᵀ.
         mass: Of R C Rᵀ.
-        free_norms: The norms on the free nodes.
-        masked_norms: Those on the others.
+        lost: Each function's squared norm on the masked nodes, weighted by their degrees.
     """
 
     stiffness: sparse.csr_array
     mass: sparse.csr_array
-    free_norms: Floats
-    masked_norms: Floats
+    lost: Floats
 
 
 def galerkin_products(
     functions: Functions,
     free: Mask,
     capacity: Floats,
-    norm_weight: Floats,
     conductance: Floats | None = None,
     reaction: Floats | None = None,
 ) -> Products:
@@ -150,7 +147,6 @@ def galerkin_products(
         functions: The functions.
         free: The nodes where they are not masked.
         capacity: The nodal weights of the mass.
-        norm_weight: Those of the norms.
         conductance: The weights of this rank's edges, if the stiffness is wanted.
         reaction: The nodal weights that the stiffness has besides.
     """
@@ -172,9 +168,9 @@ def galerkin_products(
     mass = np.zeros(inner.size)
     within = np.zeros(inner.size)
     across = np.zeros(crossing.size)
-    norms = np.zeros((2, functions.counts.sum()))
+    lost = np.zeros(functions.counts.sum())
     masked = ~cover.sort(free, ghosts=True)
-    norm_weights = cover.sort(np.column_stack([norm_weight * free, norm_weight * ~free]))
+    degrees = cover.sort(cover.network.degree)
     capacities = cover.sort(capacity)
     reactions = cover.sort(reaction) if reaction is not None and reaction.any() else None
     pair_start = np.searchsorted(edges.pairs[:, 0], np.arange(len(cells) + 1))
@@ -182,8 +178,9 @@ def galerkin_products(
 
     for done, (cell, block) in enumerate(functions.by_cell(), start=1):
         span = slice(cover.start[cell], cover.start[cell + 1])
-        norms[:, inner.functions_of(cell)] += _squared_norms(block, norm_weights[:, span])
-        block[masked[span]] = 0.0
+        if len(cut := np.flatnonzero(masked[span])):
+            lost[inner.functions_of(cell)] += degrees[span][cut] @ block[cut] ** 2
+            block[cut] = 0.0
         energy = _Squares(block.shape[1])
         for pair in range(pair_start[cell], pair_start[cell + 1]):
             if (other := int(edges.pairs[pair, 1])) == cell:
@@ -209,7 +206,7 @@ def galerkin_products(
     stiffness, mass_matrix = inner.matrices([within, mass])
     (one_way,) = crossing.matrices([across])
     stiffness = stiffness + (one_way + one_way.T.tocsr())
-    return Products(stiffness, mass_matrix, *global_sum(cover.network.comm, norms))
+    return Products(stiffness, mass_matrix, global_sum(cover.network.comm, lost))
 
 
 class _Squares:
@@ -232,10 +229,3 @@ class _Squares:
 def _weighted(block: Floats, weights: Floats) -> Iterator[Floats]:
     for first in range(0, len(block), CHUNK):
         yield block[first : first + CHUNK] * np.sqrt(weights[first : first + CHUNK, None])
-
-
-def _squared_norms(block: Floats, weights: Floats) -> Floats:
-    norms = np.zeros((len(weights), block.shape[1]))
-    for first in range(0, len(block), CHUNK):
-        norms += weights[:, first : first + CHUNK] @ np.square(block[first : first + CHUNK])
-    return norms

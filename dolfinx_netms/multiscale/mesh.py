@@ -1,12 +1,13 @@
 """A box mesh that fits a network."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from dolfinx import mesh as dolfinx_mesh
 from dolfinx.mesh import CellType, Mesh
 
-from dolfinx_netms.base.errors import InputError, require_count
+from dolfinx_netms.base.errors import InputError, NetworkWarning, require_count
 from dolfinx_netms.base.resources import require_memory
 from dolfinx_netms.network.graph import Network
 
@@ -17,6 +18,8 @@ _CELL_TYPES = {
 }
 _NODES_PER_CELL = 250
 _BYTES_PER_CELL = 10_000
+#: So few cells take no time, however small the network is.
+_QUICK_CELLS = 5000
 
 
 def suggest_grid(network: Network, *, max_cells: int = 4096) -> tuple[int, ...]:
@@ -50,8 +53,8 @@ def create_coarse_mesh(
     if cell_type not in _CELL_TYPES[dim]:
         names = " or ".join(fitting.name for fitting in _CELL_TYPES[dim])
         raise InputError(f"the network is {dim}D, so the cell type must be {names}")
-    size = _BYTES_PER_CELL * np.prod(cells, dtype=float)
-    require_memory(comm, size, f"a coarse grid of {cells} cells", "use a coarser grid")
+    if (excess := excess_of_grid(network, grid)) is not None:
+        warnings.warn(f"{excess}, so it reduces nothing", NetworkWarning, stacklevel=2)
 
     gdim = dim if np.array_equal(frame.axes, np.eye(3)[:dim]) else 3
     unit_box = [np.zeros(dim), np.ones(dim)]
@@ -71,6 +74,17 @@ def create_coarse_mesh(
     x = mesh.geometry.x
     x[:, :gdim] = (frame.origin + (lower + x[:, :dim] * sides) @ frame.axes)[:, :gdim]
     return mesh
+
+
+def excess_of_grid(network: Network, grid: int | Sequence[int] | None) -> str | None:
+    """In words, how a grid is too fine to be of use. One that cannot fit is refused. Collective."""
+    cells = _cells_per_axis(network, grid)
+    count = np.prod(cells, dtype=float)
+    what = f"a coarse grid of {cells} cells"
+    require_memory(network.comm, _BYTES_PER_CELL * count, what, "use a coarser grid")
+    if count <= max(network.num_nodes, _QUICK_CELLS):
+        return None
+    return f"the coarse grid has {count:,.0f} cells for {network.num_nodes:,} nodes"
 
 
 def _is_aligned(network: Network) -> bool:

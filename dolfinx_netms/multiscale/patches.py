@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dolfinx_netms.base.arrays import Floats, Indices, group_by, sum_by
-from dolfinx_netms.base.parallel import collective_errors
+from dolfinx_netms.base.arrays import Floats, Indices, Mask, group_by, sum_by
+from dolfinx_netms.base.parallel import collective_errors, unlimited
 from dolfinx_netms.base.resources import report_progress
 from dolfinx_netms.multiscale.cover import Cover
 from dolfinx_netms.network.partition import bisect
@@ -41,9 +41,20 @@ class Patch:
     @property
     def laplacian(self) -> sparse.csr_array:
         """The Laplacian of the patch's own edges, which has constants in its kernel."""
-        size, (first, second), weights = len(self.nodes), self.edges.T, self.conductance
+        return self.laplacian_of(np.ones(len(self.nodes), dtype=bool))
+
+    def laplacian_of(self, members: Mask) -> sparse.csr_array:
+        """The same for some nodes that no edge joins to the others.
+
+        :meta private:
+        """
+        size = int(np.count_nonzero(members))
+        inside = np.flatnonzero(members.take(self.edges[:, 0]))
+        number = np.cumsum(members, dtype=np.int32) - 1
+        first, second = number.take(self.edges.take(inside, axis=0)).T
+        weights = self.conductance.take(inside)
         degree = sum_by(first, weights, size) + sum_by(second, weights, size)
-        diagonal = np.arange(size)
+        diagonal = np.arange(size, dtype=np.int32)
         rows = np.concatenate([second, diagonal, first])
         columns = np.concatenate([first, diagonal, second])
         entries = np.concatenate([-weights, degree, -weights])
@@ -87,9 +98,10 @@ class PatchCutter:
         self._position[nodes] = -1
         inside = (ends[:, 0] >= 0) & (ends[:, 1] >= 0)
         edges = edges[inside]
-        values = np.column_stack([self._x[nodes], self._capacity[nodes], cover.hat(patch)])
-        ids, conductance = network.edge_ids[edges], network.conductance[edges]
-        return _Fragment(self._ids[nodes], values, ids, ends[inside], conductance)
+        values = np.vstack([self._x.take(nodes, 0).T, self._capacity.take(nodes), cover.hat(patch)])
+        ids = network.edge_ids.take(edges)
+        conductance = network.conductance.take(edges)
+        return _Fragment(self._ids.take(nodes), values, ids, ends.compress(inside, 0), conductance)
 
 
 def join_fragments(index: int, fragments: Sequence[_Fragment]) -> tuple[Patch, list[Indices]]:
@@ -100,12 +112,18 @@ def join_fragments(index: int, fragments: Sequence[_Fragment]) -> tuple[Patch, l
     all_nodes = np.concatenate([fragment.nodes for fragment in fragments])
     nodes, first, position = np.unique(all_nodes, return_index=True, return_inverse=True)
     positions = np.split(position, np.cumsum([len(part.nodes) for part in fragments[:-1]]))
-    values = np.concatenate([fragment.values for fragment in fragments])[first]
+    values = np.take(
+        np.hstack([fragment.values for fragment in fragments]), np.array(first), axis=1
+    )
     order = np.argsort(np.concatenate([fragment.edge_ids for fragment in fragments]), kind="stable")
-    edges = np.concatenate([at[part.edges] for at, part in zip(positions, fragments, strict=True)])
+    edges = np.concatenate(
+        [at.take(part.edges) for at, part in zip(positions, fragments, strict=True)]
+    )
     conductance = np.concatenate([fragment.conductance for fragment in fragments])
-    x, capacity, hat = values[:, :3], values[:, 3], values[:, 4]
-    return Patch(index, nodes, x, capacity, hat, edges[order], conductance[order]), positions
+    edges = edges.take(order, axis=0)
+    return Patch(
+        index, nodes, values[:3].T, values[3], values[4], edges, conductance[order]
+    ), positions
 
 
 def share_patches(cover: Cover, patches: Indices) -> list[Indices]:
@@ -152,6 +170,8 @@ def solve_patches(
 def _exchange(cover: Cover, parcels: list[list[Any]]) -> list[list[Any]]:
     """An all-to-all that does not copy what a rank keeps for itself."""
     comm = cover.network.comm
-    received = comm.alltoall([[] if to == comm.rank else sent for to, sent in enumerate(parcels)])
+    received = unlimited(comm).alltoall(
+        [[] if to == comm.rank else sent for to, sent in enumerate(parcels)]
+    )
     received[comm.rank] = parcels[comm.rank]
     return received

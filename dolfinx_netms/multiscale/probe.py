@@ -82,15 +82,18 @@ class ProbeBasis:
         require_memory(network.comm, needed, f"{count} probes", "use fewer modes")
 
         loads = _Loads(network, sets, density, random, self.seed)
+        solver = LinearSolver(laplacian(network, diagonal, free=free).normalised())
         probes = np.empty((len(cover.order), count), dtype=np.float32)
         done = 0
-        matrix = laplacian(network, diagonal, free=free).normalised()
-        for block in _responses(LinearSolver(matrix), loads):
-            probes[:, done : done + block.shape[1]] = network.with_ghosts(block).take(
-                cover.order, 0
-            )
-            done += block.shape[1]
+        for block, scale in _responses(solver, loads):
+            block = network.with_ghosts(block)
+            columns = slice(done, done + len(scale))
+            for first in range(0, len(probes), _CHUNK):
+                rows = slice(first, first + _CHUNK)
+                np.multiply(block.take(cover.order[rows], 0), scale, out=probes[rows, columns])
+            done = columns.stop
             report_progress("probes", done, count)
+        del solver, loads, block
         weight = np.where(free, network.degree + diagonal, 0.0)
         if not space.num_functions:
             return replace(
@@ -179,26 +182,31 @@ class _Loads:
                 )
 
 
-def _responses(solver: LinearSolver, loads: _Loads) -> Iterator[Probes]:
-    """The probes in blocks, each scaled to its weight. Moments ride along with the next block."""
+def _responses(solver: LinearSolver, loads: _Loads) -> Iterator[tuple[Probes, Probes]]:
+    """The probes in blocks, with the factors that give each its weight. A block is overwritten.
+
+    The moments of the uniform values ride along with the next block.
+    """
+    width = max(_BLOCK, loads.sets)
+    memory = np.empty(loads.size * width, dtype=np.float32)
     uniform = np.zeros((loads.size, 0), dtype=np.float32)
-    moments = done = 0
+    moments = 0
+    done = 0
     while done < len(loads.weights) or uniform.shape[1]:
         carried = uniform.shape[1]
-        fresh = min(max(_BLOCK, loads.sets) - carried, len(loads.weights) - done)
-        block = np.zeros((loads.size, carried + fresh), dtype=np.float32)
+        fresh = min(width - carried, len(loads.weights) - done)
+        block = memory[: loads.size * (carried + fresh)].reshape(loads.size, carried + fresh)
+        block.fill(0)
         block[:, :carried] = uniform * loads.density[:, None]
         loads.fill(block[:, carried:], done)
         weights = np.append(np.full(carried, _UNIFORM_WEIGHT), loads.weights[done : done + fresh])
-        solved = solver.solve(block, _RTOL)
-        np.multiply(
-            solved, (weights / _column_norms(loads.comm, solved)).astype(solved.dtype), block
-        )
-        del solved
-        yield block
+        solver.overwrite(block, _RTOL)
+        scale = (weights / _column_norms(loads.comm, block)).astype(np.float32)
         done += fresh
         moments += 1
-        uniform = block[:, : loads.sets if moments < _MOMENTS else 0].copy()
+        continued = loads.sets if moments < _MOMENTS else 0
+        uniform = block[:, :continued] * scale[:continued]
+        yield block, scale
 
 
 def _column_norms(comm: MPI.Comm, block: Block) -> Floats:

@@ -1,5 +1,6 @@
 """The multiscale space, and the protocol of its bases."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_netms.base.arrays import Floats, Indices
-from dolfinx_netms.base.errors import InputError, require_count
+from dolfinx_netms.base.errors import InputError, NetworkWarning, require_count
 from dolfinx_netms.base.parallel import collective_errors
 from dolfinx_netms.base.resources import require_memory, single_threaded
 from dolfinx_netms.multiscale import adaptive, extension, update
@@ -24,6 +25,8 @@ from dolfinx_netms.network.graph import Network
 #: A number of modes: one for all patches, one for each, or a function of the patches' vertices x
 #: with shape (3, n).
 Modes = int | npt.ArrayLike | Callable[[Floats], npt.ArrayLike]
+#: On so few nodes even a space that holds everything is soon built.
+_QUICK_NODES = 10_000
 
 
 class Basis(Protocol):
@@ -129,6 +132,14 @@ class MultiscaleSpace:
             f"a space of {functions.sum():,} functions, with its coarse system,",
             "use fewer modes, a coarser grid or more machines",
         )
+        covered = cover.cell_sizes.sum()
+        if functions.sum() >= covered > _QUICK_NODES:
+            warnings.warn(
+                f"up to {functions.sum():,} functions for {covered:,} nodes reduce nothing, and "
+                "take long to build; use fewer modes, a coarser grid or the fine model",
+                NetworkWarning,
+                stacklevel=3,
+            )
         return basis.add_to(self, counts)
 
     @single_threaded

@@ -23,7 +23,7 @@ class CoarseSystem:
         space: The space.
         free: This rank's nodes that are not fixed.
         reaction: r at this rank's nodes.
-        conductance: Weights of this rank's edges to use instead of the network's.
+        conductance: Weights of the touching edges to use instead of the network's.
     """
 
     def __init__(
@@ -39,28 +39,35 @@ class CoarseSystem:
         self._masked = np.flatnonzero(~free)
         self._functions = dependence.without_overlap_of_full_patches(space.functions)
         self._count = int(self._functions.counts.sum())
-        conductance = network.conductance if conductance is None else conductance
-        # Halfway between the norm that bounds the energy and the plain one, so that neither a
-        # strong nor a weak node hides the others.
-        weight = np.where(network.degree > 0, np.sqrt(network.degree), 1.0)
+        self.conductance = conductance
+        conductance = (
+            network.conductance if conductance is None else conductance[: len(network.edges)]
+        )
         with Timer("netms: Galerkin products"):
             products = galerkin_products(
-                self._functions, free, network.capacity, weight, conductance, reaction
+                self._functions, free, network.capacity, conductance, reaction
             )
-        self._kept = np.flatnonzero(products.free_norms > 1e-20 * products.masked_norms)
+        stiffness = CoarseMatrix.from_terms(network.comm, products.stiffness)
         mass = CoarseMatrix.from_terms(network.comm, products.mass)
+        # What masking has left of a function may be nothing, or round-off.
+        energy = stiffness.diagonal()
+        is_whole = (products.lost == 0) & (energy + mass.diagonal() > 0)
+        self._kept = np.flatnonzero(is_whole | (energy > 1e-20 * products.lost))
         searched = len(self._kept) and not self.may_be_dependent
         if searched and not dependence.are_independent(mass.select(self._kept)):
-            self._drop_dependent(weight)
+            self._drop_dependent()
         self.size = len(self._kept)
         self.mass = mass.select(self._kept)
-        stiffness = CoarseMatrix.from_terms(network.comm, products.stiffness)
         self.stiffness = stiffness.select(self._kept)
         self._last_solver: tuple[float, Options | None, CoarseSolver] | None = None
 
-    def _drop_dependent(self, weight: Floats) -> None:
+    def _drop_dependent(self) -> None:
         functions = self._functions
-        terms = galerkin_products(functions, self.free, weight, weight).mass
+        degree = functions.cover.network.degree
+        # Halfway between the norm that bounds the energy and the plain one, so that neither a
+        # strong nor a weak node hides the others.
+        weight = np.where(degree > 0, np.sqrt(degree), 1.0)
+        terms = galerkin_products(functions, self.free, weight).mass
         gram = CoarseMatrix.from_terms(functions.cover.network.comm, terms).select(self._kept)
         constants = np.concatenate([np.arange(count) < 2 for count in functions.counts])
         self._kept = self._kept[dependence.independent_functions(gram, constants[self._kept])]
@@ -79,6 +86,10 @@ class CoarseSystem:
                 solver = CoarseSolver(self.stiffness, self.mass, shift, petsc_options)
             self._last_solver = last = (shift, petsc_options, solver)
         return last[2]
+
+    def release(self) -> None:
+        """Let go of the kept solver, since solutions may hold this system for a long time."""
+        self._last_solver = None
 
     def restrict(self, values: Floats) -> Floats:
         """R times a block of nodal values. Collective."""
@@ -114,11 +125,21 @@ class CoarseSystem:
         return sparse.diags_array(self.free * 1.0) @ whole[:, self._kept].tocsr()[: len(self.free)]
 
 
-def shared_system(space: MultiscaleSpace, free: Mask, reaction: Floats) -> CoarseSystem:
+def shared_system(
+    space: MultiscaleSpace, free: Mask, reaction: Floats, conductance: Floats | None
+) -> CoarseSystem:
     """The space's last coarse system if that fits, or else a new one. Collective."""
     last = space.recent_systems.get("last")
-    fits = last and np.array_equal(last.free, free) and np.array_equal(last.reaction, reaction)
+    fits = (
+        last is not None
+        and last.conductance is conductance
+        and np.array_equal(last.free, free)
+        and np.array_equal(last.reaction, reaction)
+    )
     if global_any(space.network.comm, not fits):
+        if last is not None:
+            last.release()
+        last = None
         space.recent_systems.clear()
-        space.recent_systems["last"] = CoarseSystem(space, free, reaction)
+        space.recent_systems["last"] = CoarseSystem(space, free, reaction, conductance)
     return space.recent_systems["last"]

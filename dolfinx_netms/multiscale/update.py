@@ -11,7 +11,7 @@ from dolfinx_netms.base.parallel import global_any, global_sum
 from dolfinx_netms.multiscale.cover import Cover
 from dolfinx_netms.multiscale.extension import add_local_modes
 from dolfinx_netms.multiscale.functions import Functions, PatchBasis, empty_basis, no_probes
-from dolfinx_netms.multiscale.spectral import local_modes
+from dolfinx_netms.multiscale.spectral import local_solver
 from dolfinx_netms.network.graph import Network
 
 
@@ -40,5 +40,7 @@ def update_spectral(
         new_cover.network = network
     kept = [empty_basis(new_cover, p) if redo[p] else basis for p, basis in enumerate(bases)]
     functions = Functions(new_cover, kept, no_probes(new_cover))
-    solved = add_local_modes(functions, local_modes, np.where(redo, np.maximum(modes, 1), 0))
+    solved = add_local_modes(
+        functions, local_solver(network), np.where(redo, np.maximum(modes, 1), 0)
+    )
     return new_cover, [solved.get(patch, basis) for patch, basis in enumerate(kept)]

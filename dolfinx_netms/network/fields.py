@@ -2,15 +2,16 @@
 
 import inspect
 from collections.abc import Callable
+from numbers import Real
 
 import numpy as np
 import numpy.typing as npt
 from dolfinx.fem import Constant, Function, FunctionSpace
 from ufl.core.expr import Expr
 
-from dolfinx_netms.base.arrays import Floats, Mask
+from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.base.parallel import collective_errors, reject_anywhere
+from dolfinx_netms.base.parallel import collective_errors, global_any, reject_anywhere
 from dolfinx_netms.fem.evaluate import (
     Evaluation,
     distance_to_mesh,
@@ -25,6 +26,7 @@ from dolfinx_netms.network.graph import Network
 #: a function f(x) or f(x, t) of x with shape (3, n); or a scalar DOLFINx ``Function``, whose mesh
 #: must hold the nodes that need a value.
 Field = npt.ArrayLike | Callable[..., npt.ArrayLike]
+Selection = Mask | Indices | None
 
 
 def depends_on_time(field: Field) -> bool:
@@ -40,7 +42,7 @@ def depends_on_time(field: Field) -> bool:
 
 
 def nodal_values(
-    network: Network, field: Field, name: str, *, time: float = 0.0, where: Mask | None = None
+    network: Network, field: Field, name: str, *, time: float = 0.0, where: Selection = None
 ) -> Floats:
     """A field's finite values at this rank's nodes, or at those in ``where``. Collective.
 
@@ -49,7 +51,7 @@ def nodal_values(
         field: The field.
         name: What to call it in an error.
         time: For a function f(x, t).
-        where: A mask over this rank's nodes.
+        where: A mask over this rank's nodes, or the positions of some.
     """
     nodes = slice(None) if where is None else where
     ids = network.node_ids[nodes]
@@ -59,7 +61,7 @@ def nodal_values(
         raise InputError(f"{name} is a UFL expression; interpolate it into a Function first")
     if isinstance(field, Function):
         rows = basis_at_nodes(field.function_space, network, where, f"the mesh of {name}").rows
-        given = evaluate_function(field, rows)
+        given = evaluate_function(field, rows, network.comm)
     else:
         with collective_errors(network.comm):
             given = _plain_values(network, field, name, time, nodes)
@@ -76,7 +78,7 @@ def nodal_values(
 
 
 def _plain_values(
-    network: Network, field: Field, name: str, time: float, nodes: Mask | slice
+    network: Network, field: Field, name: str, time: float, nodes: Mask | Indices | slice
 ) -> Floats:
     if not callable(field):
         given = real_array(name, field)
@@ -91,8 +93,13 @@ def _plain_values(
     return given
 
 
+def is_zero(network: Network, field: object) -> bool:
+    """Whether a field is the plain number 0 on every rank, and so need not be read. Collective."""
+    return not global_any(network.comm, not (isinstance(field, Real) and field == 0))
+
+
 def basis_at_nodes(
-    V: FunctionSpace, network: Network, where: Mask | None = None, mesh_name: str = "the mesh"
+    V: FunctionSpace, network: Network, where: Selection = None, mesh_name: str = "the mesh"
 ) -> Evaluation:
     """A space's basis at this rank's nodes, or at those in ``where``. Collective.
 

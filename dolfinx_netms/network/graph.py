@@ -14,9 +14,16 @@ from dolfinx.common import IndexMap
 
 from dolfinx_netms.base.arrays import Floats, Indices, Mask, sum_by
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.base.parallel import collective_errors, global_any, global_max, on_root
+from dolfinx_netms.base.parallel import (
+    collective_errors,
+    global_any,
+    global_max,
+    on_root,
+    unlimited,
+)
 from dolfinx_netms.network.data import NetworkData, network_data, node_numbers
 from dolfinx_netms.network.partition import Part, split
+from dolfinx_netms.network.subdivision import subdivide
 
 #: A set of nodes: a label, a marker function of x with shape (3, n), the user's node numbers, or a
 #: mask over all nodes in the user's order.
@@ -244,6 +251,31 @@ class Network:
         """The same for capacities: pore volumes times a compressibility, say. Collective."""
         return self._with_coefficient("capacity", capacity)
 
+    def subdivided(self, parts: npt.ArrayLike | None) -> Self:
+        """A copy with each edge split into equal pieces, for walls that leak. Collective.
+
+        Nodes keep their numbers and labels, and the new ones follow, edge by edge. The pieces take
+        their edge's place in the order of the edges. Conductances in series stay the same, and so
+        does the total capacity, which is spread along the edges. In ``edge_data``, lengths and
+        volumes are divided and conductances multiplied; ``node_data`` is NaN at the new nodes.
+
+        Args:
+            parts: One whole number, or one per edge in the user's order. It is read on rank 0.
+
+        Example:
+            >>> vessel = netms.Network([0, 1], [[0, 1]], conductance=1.0, capacity=0.5)
+            >>> pieces = vessel.subdivided(4)
+            >>> pieces.gather(pieces.capacity)
+            array([0.125, 0.125, 0.25 , 0.25 , 0.25 ])
+        """
+        data = self.gather_data()
+
+        def split_up() -> NetworkData:
+            assert data is not None
+            return subdivide(data, parts)
+
+        return self.from_root(split_up, self.comm)
+
     def _with_coefficient(self, name: str, values: npt.ArrayLike | None, **others: Any) -> Self:
         data = self.gather_data()
 
@@ -263,15 +295,13 @@ def _receive_part(make: Callable[[], NetworkData], comm: MPI.Comm) -> Part:
         return next(parts), parts
 
     started = on_root(comm, start)
-    # A communicator of our own keeps these messages apart from the user's.
-    private = comm.Dup()
+    private = unlimited(comm)
     if started is None:
         part = private.recv(source=0)
     else:
         part, others = started
         for rank, other in enumerate(others, start=1):
             private.send(other, dest=rank)
-    private.Free()
     return part
 
 
@@ -281,7 +311,8 @@ def _gather(comm: MPI.Comm, values: npt.NDArray[Any], ids: Indices, root: int | 
             raise InputError(f"rank {comm.rank} has {len(ids)} items, not shape {values.shape}")
     if comm.size == 1:
         return values.copy()
-    pieces = comm.allgather((ids, values)) if root is None else comm.gather((ids, values), root)
+    large = unlimited(comm)
+    pieces = large.allgather((ids, values)) if root is None else large.gather((ids, values), root)
     if pieces is None:
         return None
     rows = np.concatenate([piece[1] for piece in pieces])

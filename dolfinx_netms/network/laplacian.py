@@ -46,6 +46,7 @@ def laplacian(
     *,
     free: Mask | None = None,
     kept: Mask | None = None,
+    conductance: Floats | None = None,
 ) -> GroundedLaplacian:
     """L + diag(diagonal). Collective.
 
@@ -54,12 +55,13 @@ def laplacian(
         diagonal: What to add at each node, such as C / dt.
         free: The unknown nodes. The others keep only a positive diagonal entry.
         kept: The nodes to have rows and columns for. By default all do.
+        conductance: The weights of the touching edges, if not the network's.
     """
     size = len(network.x)
     free = np.ones(size, dtype=bool) if free is None else free
     free = free if kept is None else free & kept
     edges = network.touching_edges
-    weights = network.touching_conductance.copy()
+    weights = np.array(network.touching_conductance if conductance is None else conductance)
     ground = np.array(np.broadcast_to(diagonal, size))
 
     # An edge to a node that is not free grounds both its ends.
@@ -77,6 +79,8 @@ def laplacian(
     return matrix if kept is None or not global_any(network.comm, ~kept) else matrix.select(kept)
 
 
-def laplacian_rows(network: Network) -> sparse.csr_array:
-    """This rank's rows of L, with global columns. Collective."""
-    return laplacian(network).rows()
+def laplacian_rows(
+    network: Network, diagonal: Floats | float = 0.0, *, free: Mask | None = None
+) -> sparse.csr_array:
+    """This rank's rows of :func:`laplacian`, with global columns. Collective."""
+    return laplacian(network, diagonal, free=free).rows()

@@ -28,12 +28,10 @@ from dolfinx_netms.openpnm.equations import (
     read_equations,
 )
 from dolfinx_netms.openpnm.general import integrate_general
-from dolfinx_netms.solvers.adaptive.control import check_tolerances, integrate
-from dolfinx_netms.solvers.conditions import dirichletbc
-from dolfinx_netms.solvers.loading import Loading
-from dolfinx_netms.solvers.model import Model
-from dolfinx_netms.solvers.stepping import Run
-from dolfinx_netms.solvers.times import TimeGrid, saved_times, time_grid
+from dolfinx_netms.problems.network import TransientProblem
+from dolfinx_netms.stepping.adaptive.control import Tolerances
+from dolfinx_netms.stepping.times import TimeGrid, saved_times, time_grid
+from dolfinx_netms.systems.conditions import dirichletbc
 
 _log = logging.getLogger(__name__)
 
@@ -72,7 +70,7 @@ class Integrator:
             )
         if not isinstance(space, MultiscaleSpace | None):
             raise InputError(f"space must be a MultiscaleSpace, not {type(space).__name__}")
-        check_tolerances(rtol, atol)
+        Tolerances(rtol, atol)
         self._algorithm, self._space, self._options = algorithm, space, petsc_options
         self._rtol, self._atol = rtol, atol
 
@@ -139,16 +137,21 @@ class Integrator:
             network = Network(x, diffusion.edges, diffusion.conductance, volume, comm=MPI.COMM_SELF)
         ids, fixed = network.node_ids, np.flatnonzero(equations.fixed)
         bcs = [dirichletbc(equations.initial[fixed], fixed)] if fixed.size else []
-        loading = Loading(network, bcs, diffusion.source[ids])
-        model = Model(
+        problem = TransientProblem(
             self._space or network,
-            loading.boundary.fixed,
-            diffusion.reaction[ids],
-            steady=False,
+            bcs=bcs,
+            source=diffusion.source[ids],
+            reaction=diffusion.reaction[ids],
+            initial=equations.initial[ids],
             petsc_options=self._options,
         )
-        run = Run(model, grid, [loading], equations.initial[ids, None])
-        solution = integrate(run, times, varies=False, rtol=self._rtol, atol=self._atol)
+        solution = problem.integrate(
+            grid.end,
+            t_start=grid.start,
+            save_at="steps" if times is None else times,
+            rtol=self._rtol,
+            atol=self._atol,
+        )
         return solution.times, network.gather(solution.states.T).T
 
 

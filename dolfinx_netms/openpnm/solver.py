@@ -7,27 +7,24 @@ from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
-from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning, reject_any
-from dolfinx_netms.base.ksp import cholesky_options, configuring, require_converged
 from dolfinx_netms.base.petsc import Options, create_matrix
 from dolfinx_netms.base.resources import single_threaded
+from dolfinx_netms.linalg import policy
+from dolfinx_netms.linalg.ksp import KspSolver
+from dolfinx_netms.linalg.matrix import GroundedLaplacian
+from dolfinx_netms.linalg.solver import LinearSolver
 from dolfinx_netms.network.data import real_array
-from dolfinx_netms.network.graph import Network
-from dolfinx_netms.network.linear import CG, default_options
 
 #: A row or column whose sum is below this share of its diagonal sums to nothing.
 _ROUND_OFF = 1e-14
 #: An old set-up may take this many iterations more than it did when new.
 _SPARE_ITERATIONS = 15
-#: Up to this many pores, multigrid gets only so many iterations before a factorisation takes over.
-_FACTORISABLE, _PATIENCE = 300_000, 150
-_ITERATION: Options = {**CG, "ksp_rtol": 1e-12}
-_GENERAL: Options = {"ksp_type": "gmres", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+_RTOL = 1e-12
 
 
 class _Operator:
@@ -52,6 +49,13 @@ class _Operator:
         )
         return cluster, (rows | columns)[cluster]
 
+    def as_laplacian(self, x: Floats) -> GroundedLaplacian:
+        """The matrix of a diffusion as edges, for pores at some positions."""
+        upper = sparse.triu(self.couplings, 1, format="coo")
+        ground = np.where(self.ties > self._noise, self.ties, 0.0)
+        edges = np.column_stack(upper.coords)
+        return GroundedLaplacian(MPI.COMM_SELF, edges, upper.data, ground, np.zeros(0, int), x)
+
     def equals(self, other: "_Operator") -> bool:
         return not (self.matrix - other.matrix).count_nonzero()
 
@@ -69,8 +73,8 @@ class _Operator:
 class Solver:
     """Solves the linear systems of an OpenPNM algorithm: ``alg.run(solver=Solver())``.
 
-    A small or thin network is factorised. A large one is solved by CG with multigrid, or factorised
-    if that stalls. The set-up is kept while the matrix stays the same or near it, as in Newton's
+    A small network is factorised, and a large one is solved by CG with approximate Cholesky.
+    The set-up is kept while the matrix stays the same or near it, as in Newton's
     iterations or after boundary values change. A matrix that is not symmetric, or has a source that
     grows with the solution, gets an LU factorisation. Each MPI rank solves for itself, since each
     runs the whole OpenPNM script.
@@ -81,17 +85,18 @@ class Solver:
         petsc_options: Options for the KSP.
 
     Attributes:
-        setups: How many factorisations or multigrid hierarchies it has made.
+        setups: How many factorisations, exact or approximate, it has made.
     """
 
     def __init__(self, network: Any = None, *, petsc_options: Options | None = None) -> None:
         is_network = isinstance(network, dict) and {"pore.coords", "throat.conns"} <= network.keys()
         if network is not None and not is_network:
             raise InputError(f"Solver needs an OpenPNM network, not {type(network).__name__}")
-        self._network, self.setups = network, 0
-        self._options = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
+        self._network = network
+        self.setups = 0
+        self._options = policy.without_dashes(petsc_options)
         self._set_up_for: _Operator | None = None
-        self._iterations, self._must_factorise = 0, False
+        self._iterations = 0
 
     def __repr__(self) -> str:
         if self._network is None:
@@ -156,69 +161,56 @@ class Solver:
 
     def _solve_regular(self, operator: _Operator, rhs: Floats) -> Floats:
         old = self._set_up_for
-        if old and old.matrix.shape != operator.matrix.shape:
-            old = None
-            self._must_factorise = False
-        if old and (operator.equals(old) or operator.is_near(old)):
-            x = self._iterate(operator, rhs, self._iterations + _SPARE_ITERATIONS)
-            if self._ksp.is_converged and _is_solution(operator, rhs, x):
+        same_size = old is not None and old.matrix.shape == operator.matrix.shape
+        if old and same_size and operator.equals(old):
+            return self._solve_directly(operator, rhs)
+        if old and same_size and operator.is_near(old):
+            x = self._solve_nearby(operator, rhs)
+            if x is not None:
                 return x
         self._set_up_for = None
-        self._set_up(operator)
-        can_switch = self._ksp.pc.getType() == "gamg" and not self._options
-        impatient = can_switch and len(rhs) <= _FACTORISABLE
-        x = self._iterate(operator, rhs, _PATIENCE if impatient else self._most_iterations)
-        if can_switch and not (self._ksp.is_converged and _is_solution(operator, rhs, x)):
-            # Multigrid stalls where conductances differ by many orders of magnitude.
-            self._must_factorise = True
-            return self._solve_regular(operator, rhs)
-        require_converged(self._ksp)
-        if not self._options and not _is_solution(operator, rhs, x):
-            raise ConvergenceError("the matrix is singular, or too near it for double precision")
-        self._set_up_for, self._iterations = operator, self._ksp.getIterationNumber()
+        self._solver = self._new_solver(operator)
+        self.setups += 1
+        x = self._solve_directly(operator, rhs)
+        self._set_up_for = operator
+        self._iterations = self._solver.iterations
         return x
 
-    def _set_up(self, operator: _Operator) -> None:
-        options = {**_ITERATION, **_GENERAL}
-        if operator.is_diffusion and self._must_factorise:
-            options = {**cholesky_options(mumps=True), **_ITERATION}
-        elif operator.is_diffusion:
-            x, edges = self._layout(operator)
-            graph = Network(x, edges, 1.0, 1.0, comm=MPI.COMM_SELF)
-            chosen = default_options(graph, np.ones(len(x), bool), self._options, many_solves=False)
-            # CG goes round a factorisation too, so that it serves the matrices that follow.
-            options = {**chosen, **_ITERATION}
-        # PETSc's thresholds are absolute, and SI conductances are tiny.
-        self._scale = float(2.0 ** -np.frexp(abs(operator.matrix).max())[1])
-        self._ksp = ksp = PETSc.KSP().create(MPI.COMM_SELF)
-        ksp.setOperators(self._matrix(operator))
-        with configuring(ksp, options, self._options):
-            ksp.setUp()
-        ksp.pc.setReusePreconditioner(True)
-        self._most_iterations = ksp.max_it
-        self.setups += 1
+    def _new_solver(self, operator: _Operator) -> LinearSolver | KspSolver:
+        options = {"ksp_rtol": _RTOL, **self._options}
+        if not operator.is_diffusion:
+            given = policy.checked_options(options)
+            matrix = create_matrix(MPI.COMM_SELF, operator.matrix)
+            return KspSolver(matrix, policy.unsymmetric_options(given), given)
+        if self._network is None:
+            x = _levels(abs(operator.matrix))[:, None]
+        else:
+            x = np.ascontiguousarray(self._network["pore.coords"], dtype=np.float64)
+        return LinearSolver(operator.as_laplacian(x), options)
 
-    def _layout(self, operator: _Operator) -> tuple[Floats, Indices]:
-        """Coordinates and edges, from which the cost of a factorisation is judged."""
-        if self._network is not None:
-            return self._network["pore.coords"], self._network["throat.conns"]
-        edges = np.column_stack(sparse.triu(operator.matrix, 1, format="coo").coords)
-        return _levels(abs(operator.matrix)), edges
+    def _solve_directly(self, operator: _Operator, rhs: Floats) -> Floats:
+        solver = self._solver
+        x = solver.solve(rhs)
+        if not solver.rtol:
+            # A factor rounds weak throats away beside strong ones, and a correction restores them.
+            exact = solver.matrix if isinstance(solver, LinearSolver) else operator.matrix
+            x += solver.solve(rhs - exact @ x)
+        if not self._options and not _is_solution(operator, rhs, x):
+            raise ConvergenceError("the matrix is singular, or too near it for double precision")
+        return x
 
-    def _matrix(self, operator: _Operator) -> PETSc.Mat:
-        matrix = create_matrix(MPI.COMM_SELF, self._scale * operator.matrix)
-        if operator.is_diffusion:
-            matrix.setOption(PETSc.Mat.Option.SPD, True)
-        return matrix
-
-    def _iterate(self, operator: _Operator, rhs: Floats, limit: int) -> Floats:
-        matrix, kept = self._matrix(operator), self._ksp.getOperators()[1]
-        x, b = matrix.createVecs()
-        b.array_w[:] = self._scale * rhs
-        self._ksp.setOperators(matrix, kept)
-        self._ksp.setTolerances(max_it=limit)
-        self._ksp.solve(b, x)
-        return np.array(x.array_r)
+    def _solve_nearby(self, operator: _Operator, rhs: Floats) -> Floats | None:
+        """The solution by CG with the old matrix's preconditioner, if that converges soon."""
+        solver = self._solver
+        assert isinstance(solver, LinearSolver)
+        inverse = sparse.linalg.LinearOperator(
+            operator.matrix.shape, solver.precondition, dtype=float
+        )
+        limit = self._iterations + _SPARE_ITERATIONS
+        x = sparse.linalg.cg(operator.matrix, rhs, rtol=0.1 * _RTOL, maxiter=limit, M=inverse)[0]
+        error = np.linalg.norm(solver.precondition(rhs - operator.matrix @ x))
+        accurate = error <= 100 * _RTOL * np.linalg.norm(x) and _is_solution(operator, rhs, x)
+        return x if accurate else None
 
 
 def _levels(graph: sparse.csr_array) -> Floats:

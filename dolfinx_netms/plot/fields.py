@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy.typing as npt
 from dolfinx.mesh import Mesh
 
+from dolfinx_netms.analysis.norms import Values, own_values
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import collective_errors, on_root
@@ -14,7 +15,6 @@ from dolfinx_netms.network.data import real_array
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.plot.figures import new_figure, plain
 from dolfinx_netms.plot.scene import Scene, colour_scale
-from dolfinx_netms.solvers.norms import Values, own_values
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,1 +1,1 @@
-"""Problems, time stepping, error control, preconditioning and upscaling."""
+"""Paths that release 0.1 made known. Each module passes on names that live elsewhere."""

@@ -144,6 +144,7 @@ def test_without_the_wall_it_does_not():
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.filterwarnings("ignore:some edges are longer")
 def test_the_wall_mean_leaves_out_what_is_outside(dim):
     """The vessel lies in the face y = 0 of a block that is held at p = y."""
     radius = 0.2

@@ -108,6 +108,7 @@ def test_functions_as_source_dirichlet_value_and_initial_state():
         problem.solve(1)
 
 
+@pytest.mark.filterwarnings("ignore:some edges are longer")
 def test_wall_conductance_by_hand():
     graph = chain(4).changed(edges=[[0, 1], [1, 2], [2, 3], [1, 1]], conductance=[1, 1, 0, 1])
     network = graph.network(edge_data={"radius": [1.0, 2, 3, 4]})

@@ -32,7 +32,9 @@ def own_points(dim, count=200):
 
 
 def values_at(function, points):
-    return evaluate_function(function, evaluate_basis(function.function_space, points).rows)
+    return evaluate_function(
+        function, evaluate_basis(function.function_space, points).rows, MPI.COMM_WORLD
+    )
 
 
 @pytest.mark.parametrize("element", [("P", 1), ("P", 3), ("DG", 2)])

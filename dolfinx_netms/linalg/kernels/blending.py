@@ -5,7 +5,7 @@ import numpy.typing as npt
 
 from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.linalg.kernels.compiling import kernel
-from dolfinx_netms.linalg.kernels.lanes import load, store
+from dolfinx_netms.linalg.kernels.lanes import load, prefetch, store
 
 _CORNERS = 8
 _BATCH = 64
@@ -32,7 +32,7 @@ def blend(
     cells, corners, fields = weights.shape
     in_lanes = np.zeros((cells, fields, _CORNERS))
     in_lanes[:, :, :corners] = weights.swapaxes(1, 2)
-    scratch = np.zeros(_BATCH * (fields - 1)), np.empty((_BATCH, _CORNERS))
+    scratch = np.zeros(_BATCH * (fields - 1)), np.empty((_BATCH, _CORNERS)), np.empty(_BATCH)
     _blend(in_lanes, probes.reshape(-1), hats, start, nodes, values, scratch)
 
 
@@ -44,9 +44,9 @@ def _blend(
     start: Indices,
     nodes: Indices,
     values: Floats,
-    scratch: tuple[Floats, Floats],
+    scratch: tuple[Floats, Floats, Floats],
 ) -> None:
-    doubles, shapes = scratch
+    doubles, shapes, sums = scratch
     count = weights.shape[1] - 1
     for cell in range(len(weights)):
         corners = weights[cell]
@@ -57,6 +57,12 @@ def _blend(
                 doubles[entry] = singles[entry]
             # Four nodes at a time share each load of the weights, and hide each other's latency.
             for node in range(0, size, 4):
+                # Have memory bring the next batch while this one is worked on.
+                ahead = first + node + _BATCH
+                for entry in range(ahead * count, (ahead + 4) * count, 16):
+                    prefetch(probes, entry)
+                for corner in range(len(hats)):
+                    prefetch(hats, corner * hats.shape[1] + ahead)
                 one = two = three = four = load(corners, 0)
                 for probe in range(count):
                     weight = load(corners, probe + 1)
@@ -69,7 +75,10 @@ def _blend(
                 store(shapes, node + 2, three)
                 store(shapes, node + 3, four)
             for node in range(size):
-                total = 0.0
-                for corner in range(len(hats)):
-                    total += hats[corner, np.uint64(first + node)] * shapes[node, corner]
-                values[np.uint64(nodes[np.uint64(first + node)])] = total
+                sums[node] = 0.0
+            for corner in range(len(hats)):
+                hat = hats[corner, first : first + size]
+                for node in range(size):
+                    sums[node] += hat[node] * shapes[node, corner]
+            for node, target in enumerate(nodes[first : first + size]):
+                values[np.uint64(target)] = sums[node]

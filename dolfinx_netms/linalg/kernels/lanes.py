@@ -70,6 +70,22 @@ def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
     return types.none(array, row, _row_type(array)), generate
 
 
+@intrinsic
+def prefetch(typing: Any, array: Any, entry: Any) -> Any:
+    """Ask for an entry of a contiguous array ahead of its use. It may lie beyond the end."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        whole = ir.IntType(32)
+        hint = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, whole, whole, whole])
+        function = cgutils.get_or_insert_function(builder.module, hint, "llvm.prefetch.p0")
+        # For reading, into all levels of the data cache.
+        builder.call(function, [address, whole(0), whole(3), whole(1)])
+
+    return types.none(array, types.intp), generate
+
+
 def _spread(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
     if not isinstance(wanted, Lanes) or given == wanted:
         return context.cast(builder, value, given, wanted)

@@ -143,26 +143,37 @@ def add_degrees(ends: Indices, weights: Floats, degree: Floats) -> None:
         degree[ends[edge, 1]] += weights[edge]
 
 
+# A block may be stored by rows or by columns. Going lane by lane through a few rows suits both.
+
+
 @kernel
 def largest_entries(block: Rows, largest: Floats) -> None:
     """The largest magnitude in each column. It ignores NaN."""
-    for node in range(len(block)):
+    for chunk in range(len(block) // CHUNK + 1):
+        first, stop = _span(chunk, len(block))
         for lane in range(len(largest)):
-            size = abs(block[node, lane])
-            largest[lane] = size if size > largest[lane] else largest[lane]
+            most = largest[lane]
+            for node in range(first, stop):
+                if abs(block[node, lane]) > most:
+                    most = abs(block[node, lane])
+            largest[lane] = most
 
 
 @kernel
 def scatter_rows(block: Rows, scale: Floats, place: Indices, work: Rows) -> None:
     """work[place] = block × scale, in the leading lanes."""
-    for node in range(len(block)):
-        for lane in range(len(scale)):
-            work[place[node], lane] = block[node, lane] * scale[lane]
+    for chunk in range(len(block) // CHUNK + 1):
+        first, stop = _span(chunk, len(block))
+        for lane, factor in enumerate(scale):
+            for node in range(first, stop):
+                work[place[node], lane] = block[node, lane] * factor
 
 
 @kernel
 def gather_rows(work: Rows, scale: Floats, place: Indices, block: Rows) -> None:
     """block = work[place] × scale, from the leading lanes."""
-    for node in range(len(block)):
-        for lane in range(len(scale)):
-            block[node, lane] = work[place[node], lane] * scale[lane]
+    for chunk in range(len(block) // CHUNK + 1):
+        first, stop = _span(chunk, len(block))
+        for lane, factor in enumerate(scale):
+            for node in range(first, stop):
+                block[node, lane] = work[place[node], lane] * factor

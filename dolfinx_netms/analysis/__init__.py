@@ -1,0 +1,1 @@
+"""What is worked out from runs: errors, better spaces, balanced fluxes."""

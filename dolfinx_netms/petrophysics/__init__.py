@@ -1,0 +1,1 @@
+"""What a sample is like as a whole: its permeability, porosity and tortuosity."""

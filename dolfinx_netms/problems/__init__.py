@@ -1,0 +1,1 @@
+"""The classes that users pose problems with, and the solutions that they get."""

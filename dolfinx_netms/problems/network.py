@@ -1,0 +1,238 @@
+"""Steady and transient problems on a network alone, fine or multiscale."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_netms.base.arrays import Floats, Mask
+from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.parallel import global_any
+from dolfinx_netms.base.petsc import Options, create_vector
+from dolfinx_netms.base.resources import single_threaded
+from dolfinx_netms.multiscale.space import MultiscaleSpace
+from dolfinx_netms.multiscale.two_level import TwoLevelPreconditioner
+from dolfinx_netms.network.fields import Field, is_zero, nodal_values, nonnegative_values
+from dolfinx_netms.network.graph import Network
+from dolfinx_netms.operators.diffusion import Diffusion
+from dolfinx_netms.problems.base import Load, Problem, common_fixed
+from dolfinx_netms.problems.solution import Solution
+from dolfinx_netms.problems.steady import Steady
+from dolfinx_netms.problems.transient import Transient
+from dolfinx_netms.spaces.layout import Layout
+from dolfinx_netms.spaces.nodal import NodalSpace
+from dolfinx_netms.spaces.reduced import ReducedSpace
+from dolfinx_netms.spaces.space import SolverSettings
+from dolfinx_netms.systems.boundary import Boundary
+from dolfinx_netms.systems.conditions import DirichletBC, Source
+from dolfinx_netms.systems.equations import NetworkEquations
+from dolfinx_netms.systems.loads import Loads, read_loads, total
+
+#: Values that all lie within this share of their size are solved for as differences.
+_NARROW = 0.01
+
+
+@dataclass(frozen=True)
+class System:
+    """``mass dx/dt + stiffness x = load``, whose nodal values are ``u = lift + restrictionᵀ x``.
+
+    For a multiscale space x holds the coarse coefficients, and the values at free nodes outside
+    the largest cluster. For the fine model it holds a value for every node; a Dirichlet node has
+    only a diagonal entry in ``stiffness``, and no load.
+
+    Attributes:
+        restriction: R, unknowns by nodes, zero at the Dirichlet nodes.
+        stiffness: L_H = R (L + diag r) Rᵀ.
+        mass: C_H = R C Rᵀ.
+        load: R (f − L lift).
+        lift: The Dirichlet values, and zero at other nodes.
+    """
+
+    restriction: PETSc.Mat
+    stiffness: PETSc.Mat
+    mass: PETSc.Mat
+    load: PETSc.Vec
+    lift: PETSc.Vec
+
+
+def read_reaction(network: Network, reaction: Field) -> Floats | None:
+    """The coefficients at this rank's nodes, or None if all are zero. Collective."""
+    if is_zero(network, reaction):
+        return None
+    values = nonnegative_values(network, reaction, "the reaction")
+    return values if global_any(network.comm, values) else None
+
+
+class _NetworkProblem(Problem[Solution]):
+    def __init__(
+        self,
+        space: MultiscaleSpace | Network,
+        *,
+        bcs: Sequence[DirichletBC] = (),
+        source: Source = 0.0,
+        reaction: Field = 0.0,
+        petsc_options: Options | None = None,
+        preconditioner: TwoLevelPreconditioner | None = None,
+    ) -> None:
+        if preconditioner is not None and (
+            not isinstance(preconditioner, TwoLevelPreconditioner)
+            or preconditioner.space.network is not space
+        ):
+            raise InputError(
+                "preconditioner must be a TwoLevelPreconditioner, and the problem must be posed "
+                "on the network of its space"
+            )
+        self.space = space
+        self.bcs = bcs
+        self.source = source
+        self.reaction = reaction
+        read_reaction(self.network, reaction)
+        self._settings = SolverSettings(dict(petsc_options or {}), preconditioner)
+        self._equations: NetworkEquations | None = None
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.space!r})"
+
+    @property
+    @single_threaded
+    def num_coarse_dofs(self) -> int:
+        """Independent coarse functions under these conditions; 0 if fine. Collective."""
+        equations = self._equations_for(Boundary(self.network, self.bcs).fixed)
+        space = self._workspace.system(equations).space
+        return space.coarse.size if isinstance(space, ReducedSpace) else 0
+
+    @single_threaded
+    def assemble(self, time: float = 0.0) -> System:
+        """R, L_H, C_H and the load at a time, as PETSc objects. Collective."""
+        equations, (loads,) = self._read([Load()], 0.0)
+        system = self._workspace.system(equations)
+        assert isinstance(system.space, NodalSpace | ReducedSpace)
+        layout = Layout(system.space)
+        terms = loads.at(time)
+        return System(
+            layout.prolongation().transpose(),
+            layout.stiffness(),
+            layout.mass(),
+            create_vector(layout.comm, layout.scatter(system.forcing(terms).load)),
+            create_vector(layout.comm, total(terms, equations.size, lifts=True)),
+        )
+
+    def _read(self, loads: Sequence[Load], datum: float) -> tuple[NetworkEquations, list[Loads]]:
+        network = self.network
+        read = [
+            read_loads(Boundary(network, self._bcs_of(load)), self._source_of(load), datum)
+            for load in loads
+        ]
+        return self._equations_for(common_fixed(network, read)), read
+
+    def _equations_for(self, fixed: Mask) -> NetworkEquations:
+        network = self.network
+        reaction = read_reaction(network, self.reaction)
+        if self._equations is None or not self._equations.matches(network, reaction, fixed):
+            transport = Diffusion(network)
+            self._equations = NetworkEquations(transport, reaction, fixed, steady=self._steady)
+        return self._equations
+
+    def _datum(self, loads: Sequence[Load], time: float, initial: Floats | None) -> float:
+        network = self.network
+        # With a reaction, zero is a level that matters.
+        if (initial is None and not self._steady) or read_reaction(
+            network, self.reaction
+        ) is not None:
+            return 0.0
+        given = [Boundary(network, self._bcs_of(load)).values(time) for load in loads]
+        given += [] if initial is None else [initial]
+        ranges = [(each.min(initial=np.inf), each.max(initial=-np.inf)) for each in given]
+        lowest, highest = np.concatenate(network.comm.allgather(ranges)).T
+        nearest = min(lowest.min(), highest.max(), key=abs)
+        spread = highest.max() - lowest.min()
+        driven = spread > 0 or not all(is_zero(network, self._source_of(load)) for load in loads)
+        return float(nearest) if driven and 0 <= spread < _NARROW * abs(nearest) else 0.0
+
+    def _result(self, solution: Solution, values: Floats) -> Solution:
+        return solution
+
+
+class SteadyProblem(_NetworkProblem, Steady[Solution]):
+    """``L u + r u = f``, fine or multiscale.
+
+    Each solve reads ``space``, ``bcs``, ``source`` and ``reaction`` anew, so they may be assigned
+    or changed in between. The set-up is kept while it still fits. A cluster with no Dirichlet node
+    and no reaction gets zero mean if it has sources that balance, and NaN with a warning if it has
+    none; a net source there is an error.
+
+    Args:
+        space: A multiscale space, or a network for the fine model.
+        bcs: Dirichlet conditions. Everywhere else, nothing crosses the boundary.
+        source: The rate f into each node: a number, an array, or a function f(x).
+        reaction: The coefficient r at each node, not negative.
+        petsc_options: Options for the linear solver. By default a small fine system is factorised,
+            and a large one is solved by CG with :class:`ApproximateCholesky`.
+        preconditioner: Solve the fine model by CG with this.
+
+    Example:
+        >>> chain = netms.Network([0, 1, 2], [[0, 1], [1, 2]], conductance=[1, 3], capacity=1)
+        >>> bcs = [netms.dirichletbc(1.0, "left"), netms.dirichletbc(0.0, "right")]
+        >>> round(netms.SteadyProblem(chain, bcs=bcs).solve().rate("left"), 6)
+        0.75
+    """
+
+
+class TransientProblem(_NetworkProblem, Transient[Solution]):
+    """``C du/dt + L u + r u = f``, fine or multiscale.
+
+    Each solve starts afresh from ``initial``, and reads it, ``dt``, ``space``, ``bcs``, ``source``
+    and ``reaction`` anew. The set-up is kept while it still fits.
+
+    Args:
+        space: A multiscale space, or a network for the fine model.
+        bcs: Dirichlet conditions. Everywhere else, nothing crosses the boundary.
+        source: The rate f into each node: a number, an array, a function f(x) or f(x, t), or one
+            or a list of :class:`Modulated`.
+        reaction: The coefficient r at each node, not negative.
+        initial: The initial state, or a solution to go on from, at its end time.
+        dt: The time step, unless ``solve`` is given both ``t_end`` and ``steps``.
+        update: Called on every rank with the time at the end of each step, before it is taken.
+            The conditions, the source and the reaction are read anew after it.
+        petsc_options: Options for the linear solver, as in :class:`SteadyProblem`.
+        preconditioner: Solve the fine model by CG with this.
+
+    Example:
+        >>> pair = netms.Network([0, 1], [[0, 1]], conductance=1, capacity=1)
+        >>> problem = netms.TransientProblem(pair, bcs=[netms.dirichletbc(1.0, "left")], dt=1.0)
+        >>> problem.solve(2, record={"in": netms.Rate("left")}).records["in"].round(6)
+        array([0.  , 0.5 , 0.25])
+    """
+
+    def __init__(
+        self,
+        space: MultiscaleSpace | Network,
+        *,
+        bcs: Sequence[DirichletBC] = (),
+        source: Source = 0.0,
+        reaction: Field = 0.0,
+        initial: Field | Solution = 0.0,
+        dt: float | None = None,
+        update: Callable[[float], object] | None = None,
+        petsc_options: Options | None = None,
+        preconditioner: TwoLevelPreconditioner | None = None,
+    ) -> None:
+        super().__init__(
+            space,
+            bcs=bcs,
+            source=source,
+            reaction=reaction,
+            petsc_options=petsc_options,
+            preconditioner=preconditioner,
+        )
+        self.initial = initial
+        self.dt = dt
+        self._set_update(update)
+
+    def _initial_values(self, state: Any, time: float) -> Floats | None:
+        if is_zero(self.network, state):
+            return None
+        field = state.u if isinstance(state, Solution) else state
+        return nodal_values(self.network, field, "the initial state", time=time)

@@ -1,0 +1,192 @@
+"""What a solve returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dolfinx_netms.analysis.conservative import balanced_flux
+from dolfinx_netms.analysis.estimate import ErrorEstimate, estimate_error
+from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.resources import single_threaded
+from dolfinx_netms.multiscale.space import MultiscaleSpace
+from dolfinx_netms.network.graph import Network, Nodes
+from dolfinx_netms.operators.operator import Operator
+from dolfinx_netms.stepping.observers import Balance
+from dolfinx_netms.stepping.run import Run
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a run read and found, from which all else is worked out later.
+
+    Attributes:
+        transport: The operator of the edges.
+        values: All rows of the equations less the datum, by saved time.
+        datum: What to add to them.
+        balances: Those of the steps that end at saved times; None if steps were not equal.
+        run: The run, if its space was reduced and its steps were equal.
+        estimates: The error estimate, once there is one.
+    """
+
+    transport: Operator
+    values: Floats
+    datum: float
+    balances: Mapping[int, Balance] | None = None
+    run: Run | None = None
+    estimates: list[ErrorEstimate] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The nodal values of a run at its saved times, and what follows from them.
+
+    Arrays are over this rank's nodes or edges. Where a method takes ``time``, that is one of
+    ``times``, and the last by default. Nothing that you change after the run changes any result.
+
+    Attributes:
+        network: The network.
+        space: The multiscale space that was used, or None for the fine model.
+        times: The saved times.
+        step_times: The start and the end of every step.
+        records: Each recorded number at ``step_times``.
+        iterations: The fine solver's iterations, as a mean per step; None for a direct solve.
+    """
+
+    network: Network
+    space: MultiscaleSpace | None
+    times: Floats
+    step_times: Floats
+    records: Mapping[str, Floats]
+    iterations: float | None
+    _evidence: Evidence
+    _fluxes: dict[int, Floats] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        model = "multiscale" if self.space else "fine"
+        steps = len(self.step_times) - 1
+        when = f"{steps} steps to t = {self.step_times[-1]:g}" if steps else "steady"
+        return (
+            f"Solution({model}, {self.network.num_nodes:,} nodes, {when}, {len(self.times)} saved)"
+        )
+
+    @cached_property
+    def states(self) -> Floats:
+        """The nodal values, with a row for each saved time."""
+        evidence = self._evidence
+        states = evidence.values[:, : len(self.network.x)]
+        return states + evidence.datum if evidence.datum else states
+
+    @property
+    def u(self) -> Floats:
+        """The final nodal values. A floating cluster with no steady value has NaN."""
+        return self.at()
+
+    def at(self, time: float | None = None) -> Floats:
+        """The nodal values at a saved time."""
+        return self.states[self._index(time)]
+
+    def gather(self, time: float | None = None, *, root: int | None = None) -> Any:
+        """All nodal values, in the user's order, on every rank or on ``root`` alone. Collective."""
+        return self.network.gather(self.at(time), root=root)
+
+    def rate(self, nodes: Nodes, time: float | None = None, *, conservative: bool = False) -> float:
+        """The net flow along edges from some nodes into the rest of the network. Collective.
+
+        Args:
+            nodes: A label, a marker or node numbers.
+            time: A saved time.
+            conservative: Whether to sum the conservative fluxes of :meth:`flux`.
+        """
+        network = self.network
+        mask = network.mask(nodes)
+        if conservative:
+            inside = network.with_ghosts(mask * 1.0)[network.edges]
+            local = self.flux(time, conservative=True) @ (inside[:, 0] - inside[:, 1])
+        else:
+            local = self._evidence.transport.residual(self._values(time)[: len(mask)])[mask].sum()
+        return float(network.comm.allreduce(local))
+
+    def inflow(
+        self, nodes: Nodes, time: float | None = None, *, conservative: bool = False
+    ) -> float:
+        """The rate at which some Dirichlet nodes must be fed to hold their values. Collective.
+
+        This is :meth:`rate`, plus what the nodes themselves store, lose by reaction and pass to a
+        continuum, less their sources. So the inflows and all sources together balance all storage
+        and uptake. The arguments are those of :meth:`rate`; the time must be the end of a step.
+        """
+        mask = self.network.mask(nodes)
+        y = self._values(time)
+        along_edges = self._evidence.transport.residual(y[: len(mask)])
+        own = -(self._surplus(time, "an inflow") + along_edges)[mask].sum()
+        return self.rate(nodes, time, conservative=conservative) + self.network.comm.allreduce(own)
+
+    @single_threaded
+    def flux(self, time: float | None = None, *, conservative: bool = False) -> Floats:
+        """The flow along each of this rank's edges, from its first node to its second. Collective.
+
+        Args:
+            time: A saved time.
+            conservative: Correct the fluxes so that they balance sources, reaction and storage at
+                every node, as transport needs. This costs a steady fine solve.
+        """
+        index = self._index(time)
+        flux = self._evidence.transport.flux(self._values(time)[: len(self.network.x)])
+        if not conservative:
+            return flux
+        if index not in self._fluxes:
+            surplus = self._surplus(time, "conservative fluxes")
+            held = self._balance(time, "conservative fluxes").frame.equations.held_nodes
+            self._fluxes[index] = balanced_flux(self.network, held, flux, surplus)
+        return self._fluxes[index].copy()
+
+    @single_threaded
+    def estimate_error(self) -> ErrorEstimate:
+        """How far a multiscale solution is from the fine one, to about two digits. Collective."""
+        evidence = self._evidence
+        if self.space is None:
+            raise InputError("this is the fine solution; only a multiscale one has an estimate")
+        if evidence.run is None:
+            raise _needs_equal_steps("an error estimate")
+        if not evidence.estimates:
+            estimate = estimate_error(evidence.run, self.space, self.times, evidence.values)
+            evidence.estimates.append(estimate)
+        return evidence.estimates[0]
+
+    def _values(self, time: float | None) -> Floats:
+        return np.nan_to_num(self._evidence.values[self._index(time)])
+
+    def _surplus(self, time: float | None, wanted: str) -> Floats:
+        """What each node is supplied with, less all that it stores and loses."""
+        balance = self._balance(time, wanted)
+        y = self._values(time)
+        return (balance.supply(y) - balance.frame.equations.residual(y))[: len(self.network.x)]
+
+    def _balance(self, time: float | None, wanted: str) -> Balance:
+        index = self._index(time)
+        balances = self._evidence.balances
+        if balances is None:
+            raise _needs_equal_steps(wanted)
+        if index not in balances:
+            when = self.times[index]
+            raise InputError(f"fluxes balance over a step, and no step ends at t = {when:g}")
+        return balances[index]
+
+    def _index(self, time: float | None) -> int:
+        if not len(self.times):
+            raise InputError("no nodal values were saved, because save_at was empty")
+        if time is None:
+            return len(self.times) - 1
+        index = int(np.argmin(np.abs(self.times - time)))
+        if not abs(self.times[index] - time) <= 1e-9 * np.ptp(self.step_times):
+            saved = np.array2string(self.times, threshold=10)
+            raise InputError(f"t = {time:g} was not saved; give it in save_at. Saved: {saved}")
+        return index
+
+
+def _needs_equal_steps(wanted: str) -> InputError:
+    return InputError(f"for {wanted}, the solution must come from a problem's solve method")

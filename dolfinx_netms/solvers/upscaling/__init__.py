@@ -1,5 +1,0 @@
-"""Flux-averaged upscaling, as in the paper's appendix."""
-
-from dolfinx_netms.solvers.upscaling.model import Upscaling, upscale
-
-__all__ = ["Upscaling", "upscale"]

@@ -1,0 +1,60 @@
+"""Carrying out a run by the cheapest stepper, and keeping what is wanted of its states."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from dolfinx.common import Timer
+
+from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.stepping import krylov
+from dolfinx_netms.stepping.backward_euler import backward_euler
+from dolfinx_netms.stepping.observers import Observer, SavedStates
+from dolfinx_netms.stepping.run import Accuracy, Run
+from dolfinx_netms.stepping.steady import steady_state
+from dolfinx_netms.systems.system import State, System, Workspace
+
+#: The error of a solve can be a few times its residual.
+_MARGIN = 0.3
+#: A rate is a small difference of values, and needs more of their digits.
+_RATE_MARGIN = 3e-3
+
+
+def march(
+    run: Run, workspace: Workspace, accuracy: Accuracy, observers: Sequence[Observer]
+) -> None:
+    """Show the observers every state of a run on a workspace's space. Collective."""
+    system = workspace.system(run.frame(1).equations)
+    with Timer("netms: solve"):
+        for loads in krylov.groups(run, system, accuracy):
+            before = None
+            for step, (used, state) in enumerate(_states(run.select(loads), system, accuracy)):
+                for observer in observers:
+                    observer.observe(step, loads, used, state, before)
+                before = state
+
+
+def prepare(run: Run, workspace: Workspace, accuracy: Accuracy) -> None:
+    """Make the matrices and the solver that the run will begin with. Collective."""
+    system = workspace.system(run.frame(1).equations)
+    shortcut = krylov.pays(run, system, accuracy)
+    system.solver(krylov.pole(run.grid, accuracy) if shortcut else 1 / run.grid.dt)
+
+
+def _states(run: Run, system: System, accuracy: Accuracy) -> Iterator[tuple[System, State]]:
+    rtol = accuracy.tol and _MARGIN * accuracy.tol / run.grid.steps
+    if rtol and accuracy.with_values:
+        rtol *= _RATE_MARGIN
+    if run.grid.is_steady:
+        return iter(
+            [(system, steady_state(run, system, rtol, balanced=bool(accuracy.with_values)))]
+        )
+    if krylov.pays(run, system, accuracy) and (small := krylov.reduce(run, system, accuracy)):
+        return backward_euler(run, small)
+    return backward_euler(run, system, rtol)
+
+
+def values_at(run: Run, workspace: Workspace, accuracy: Accuracy, times: Floats) -> Floats:
+    """The values of a run's one load, less its datum, with a row for each time. Collective."""
+    saved = SavedStates(run.grid, times, 1, balances=False)
+    march(run, workspace, accuracy, [saved])
+    return np.nan_to_num(saved.values[0], copy=False)

@@ -1,0 +1,140 @@
+"""Observers, which keep what is wanted of the states that a stepper yields."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.stepping.records import Functionals, Quantity, weight_patterns
+from dolfinx_netms.stepping.times import TimeGrid
+from dolfinx_netms.systems.inputs import Frame
+from dolfinx_netms.systems.loads import total
+from dolfinx_netms.systems.system import State, System
+
+
+class Observer(Protocol):
+    """Sees each state in turn. Collective."""
+
+    def observe(
+        self, step: int, loads: slice, system: System, state: State, before: State | None
+    ) -> None:
+        """Take in the state of some of a run's loads, which follows on another."""
+
+
+@dataclass(frozen=True)
+class Balance:
+    """What the balance of one load over one step needs, besides the values at its end.
+
+    Attributes:
+        frame: The problem at the end of the step.
+        before: The state at its start, or None if nothing is stored over it.
+        dt: Its length.
+    """
+
+    frame: Frame
+    before: State | None
+    dt: float
+
+    @classmethod
+    def of(cls, load: int, state: State, before: State | None) -> "Balance":
+        """The balance of one of a state's loads."""
+        if before is None:
+            return cls(state.frame.single(load), None, np.inf)
+        return cls(state.frame.single(load), before.single(load), state.time - before.time)
+
+    def supply(self, y: Floats) -> Floats:
+        """f − M dy/dt, which A y must carry off where y is free. Collective."""
+        supply = total(self.frame.loads[0], len(y), lifts=False)
+        if self.before is not None:
+            supply -= self.frame.equations.storage(y - self.before.values()[:, 0]) / self.dt
+        return supply
+
+
+#: More numbers to save with some values, such as rates that follow from their balance.
+Derive = Callable[[Floats, Balance], Floats]
+
+
+class SavedStates:
+    """The values at chosen times, interpolated linearly between steps.
+
+    Args:
+        grid: The steps.
+        times: The times.
+        loads: The number of loads.
+        balances: Whether to keep the balance of each step that ends at one of the times.
+        derive: What to append to the values.
+
+    Attributes:
+        values: By load, a row for each time.
+        balances: By load, those balances by the number of their time.
+    """
+
+    def __init__(
+        self,
+        grid: TimeGrid,
+        times: Floats,
+        loads: int,
+        *,
+        balances: bool = True,
+        derive: Derive | None = None,
+    ) -> None:
+        self._shares = grid.shares(times)
+        self._first_step = int(grid.is_steady)
+        self._count = len(times)
+        self._keeps_balances = balances
+        self._derive = derive
+        self.values = [np.zeros((0, 0))] * loads
+        self.balances: list[dict[int, Balance]] = [{} for _ in range(loads)]
+
+    def observe(
+        self, step: int, loads: slice, system: System, state: State, before: State | None
+    ) -> None:
+        step += self._first_step
+        if step not in self._shares:
+            return
+        for column, y in enumerate(state.values().T):
+            load = loads.start + column
+            if self._keeps_balances or self._derive:
+                balance = Balance.of(column, state, before)
+            if self._derive:
+                y = np.concatenate([y, self._derive(y, balance)])
+            for row, share in self._shares[step]:
+                self._add(load, row, share, y)
+                if self._keeps_balances and step and share == 1:
+                    self.balances[load][row] = balance
+
+    def _add(self, load: int, row: int, share: float, y: Floats) -> None:
+        if self._count == 1 and share == 1:
+            self.values[load] = y[None]
+            return
+        if not len(self.values[load]):
+            self.values[load] = np.zeros((self._count, len(y)))
+        self.values[load][row] += share * y
+
+
+class Records:
+    """Rates and averages at every step.
+
+    Attributes:
+        values: By load, quantity and step.
+    """
+
+    def __init__(self, quantities: Sequence[Quantity], loads: int, steps: int) -> None:
+        self._quantities = quantities
+        self._functionals: Functionals | None = None
+        self.values = np.zeros((loads, len(quantities), steps))
+
+    def observe(
+        self, step: int, loads: slice, system: System, state: State, before: State | None
+    ) -> None:
+        if self._quantities:
+            self.values[loads, :, step] = self.measure(system, state).T
+
+    def measure(self, system: System, state: State) -> Floats:
+        """The quantities in a state, by quantity and load. Collective."""
+        if self._functionals is None or self._functionals.system is not system:
+            weights = weight_patterns(self._quantities, system.equations.transport)
+            self._functionals = Functionals(system, weights)
+        return self._functionals(state)

@@ -1,0 +1,46 @@
+"""What a user says about boundary values and sources."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from dolfinx_netms.network.fields import Field
+from dolfinx_netms.network.graph import Nodes
+
+
+@dataclass(frozen=True, eq=False)
+class Modulated:
+    """A fixed pattern times an amplitude that varies in time.
+
+    Unlike a function f(x, t), it is projected once, so a multiscale step does no work of the
+    network's size.
+
+    Args:
+        pattern: A number, an array or a function f(x).
+        amplitude: A function of time that returns a number.
+    """
+
+    pattern: Field
+    amplitude: Callable[[float], float]
+
+
+#: The rate f_i into each node: a field, a modulated one, or a list of modulated ones to add up.
+Source = Field | Modulated | Sequence[Modulated]
+
+
+@dataclass(frozen=True, eq=False)
+class DirichletBC:
+    """Fixed values on a set of nodes. Make one with :func:`~dolfinx_netms.dirichletbc`."""
+
+    value: Field | Modulated
+    nodes: Nodes
+
+
+def dirichletbc(value: Field | Modulated, nodes: Nodes) -> DirichletBC:
+    """Fix the solution on some nodes.
+
+    Args:
+        value: A number; an array with an entry for each of ``nodes``, or for each node of the
+            network; a function f(x) or f(x, t) of x with shape (3, n); or :class:`Modulated`.
+        nodes: Node numbers, as from :meth:`Network.nodes`; or a label, a marker or a mask.
+    """
+    return DirichletBC(value, nodes)

@@ -1,0 +1,160 @@
+"""Reading a problem's inputs over time, and keeping what was read."""
+
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.parallel import global_any
+from dolfinx_netms.base.patterns import Pattern
+from dolfinx_netms.systems.equations import Equations
+from dolfinx_netms.systems.loads import Loads, Term, Terms
+
+#: The most that a run keeps on each rank of inputs that change from step to step.
+_TAPE_BYTES = 128 * 2**20
+_BYTES_PER_TERM = 400
+
+Reader = Callable[[], tuple[Equations, Sequence[Loads]]]
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A problem at one time: its equations, and the terms of each of its loads."""
+
+    equations: Equations
+    loads: Sequence[Terms]
+
+    def single(self, load: int) -> "Frame":
+        """The frame of one of the loads."""
+        return Frame(self.equations, [self.loads[load]])
+
+
+class Inputs:
+    """A problem's inputs during one run. All methods are collective.
+
+    They are read at the start, and again after each call of ``update``.
+
+    Args:
+        read: Gives the equations and the loads as they are now.
+        update: The user's function of time, which may change them.
+    """
+
+    def __init__(self, read: Reader, update: Callable[[float], object] | None = None) -> None:
+        self.equations, self.loads = read()
+        self.update = update
+        # A reader belongs to its problem, which must be free to go.
+        self._read = read if update else None
+        self.is_separable = not update and all(loads.is_separable for loads in self.loads)
+        self.is_constant = not update and all(loads.is_constant for loads in self.loads)
+
+    def at(self, time: float) -> Frame:
+        """The problem at a time."""
+        if self.update and self._read:
+            self.update(time)
+            self.equations, self.loads = self._read()
+        return Frame(self.equations, [loads.at(time) for loads in self.loads])
+
+
+class Tape:
+    """The frames of a run's steps, so that it can be run again as it was. Collective.
+
+    Amplitudes are read once, into a table. Other inputs that change are kept as they are read,
+    while there is room. Beyond that only a checksum is, and reading them again must match it.
+
+    Args:
+        inputs: The inputs.
+        steps: The number of steps.
+        time_of: The time at the end of a step.
+        keep: Whether the run may be wanted again.
+
+    Attributes:
+        first: The frame of the first step.
+        amplitudes: By load, a table of steps by terms; None unless the inputs are separable.
+    """
+
+    def __init__(
+        self, inputs: Inputs, steps: int, time_of: Callable[[int], float], *, keep: bool
+    ) -> None:
+        self.first = inputs.at(time_of(1))
+        self.amplitudes: list[Floats] | None = None
+        self._time_of = time_of
+        self._keep = keep
+        self._inputs: Inputs | None = inputs
+        self._frames = {1: self.first}
+        self._checksums: dict[int, int] = {}
+        self._room = _TAPE_BYTES
+        if inputs.is_separable:
+            self.amplitudes = self._tabulate(inputs, steps)
+            self._inputs = None
+
+    def _tabulate(self, inputs: Inputs, steps: int) -> list[Floats]:
+        tables = [
+            np.broadcast_to(_amplitudes(terms), (steps, len(terms))) for terms in self.first.loads
+        ]
+        if not inputs.is_constant:
+            tables = [table.copy() for table in tables]
+            for step in range(2, steps + 1):
+                for table, terms in zip(tables, inputs.at(self._time_of(step)).loads, strict=True):
+                    table[step - 1] = _amplitudes(terms)
+        return tables
+
+    def frame(self, step: int) -> Frame:
+        """The frame of a step."""
+        if self.amplitudes is not None:
+            pairs = zip(self.amplitudes, self.first.loads, strict=True)
+            loads = [_with_amplitudes(table[step - 1], terms) for table, terms in pairs]
+            return Frame(self.first.equations, loads)
+        if step in self._frames:
+            return self._frames[step]
+        if self._inputs is None:
+            raise InputError(
+                f"the inputs that update set after t = {self._time_of(len(self._frames)):g} were "
+                "too large to keep; give tol to solve, which estimates the error during the run"
+            )
+        frame = self._inputs.at(self._time_of(step))
+        if self._keep:
+            self._note(step, frame)
+        return frame
+
+    def close(self) -> None:
+        """End the run: the user's ``update`` is never called again."""
+        if self._inputs and self._inputs.update:
+            self._inputs = None
+
+    def _note(self, step: int, frame: Frame) -> None:
+        comm = frame.equations.network.comm
+        patterns = [term.pattern for terms in frame.loads for term in terms]
+        if step - 1 in self._frames:
+            self._room -= _new_bytes(frame, patterns, self._frames[step - 1])
+            if not global_any(comm, self._room < 0):
+                self._frames[step] = frame
+                return
+        checksum = zlib.crc32(np.concatenate([_amplitudes(terms) for terms in frame.loads]))
+        for pattern in patterns:
+            checksum = zlib.crc32(np.ascontiguousarray(pattern.values), checksum)
+        if global_any(comm, self._checksums.setdefault(step, checksum) != checksum):
+            raise InputError(
+                f"a source or Dirichlet value at t = {self._time_of(step):g} is no longer what it "
+                "was in the run, and was too large to keep; estimate the error before changing "
+                "it, or write it as a sum of Modulated patterns"
+            )
+
+
+def _amplitudes(terms: Terms) -> Floats:
+    return np.array([term.amplitude for term in terms], dtype=float)
+
+
+def _with_amplitudes(amplitudes: Floats, terms: Terms) -> Terms:
+    pairs = zip(amplitudes.tolist(), terms, strict=True)
+    return [Term(amplitude, term.pattern, term.is_lift) for amplitude, term in pairs]
+
+
+def _new_bytes(frame: Frame, patterns: list[Pattern], before: Frame) -> int:
+    old = {term.pattern for terms in before.loads for term in terms}
+    size = sum(2 * pattern.values.nbytes for pattern in patterns if pattern not in old)
+    if frame.equations is not before.equations:
+        size += frame.equations.nbytes
+    return size + _BYTES_PER_TERM * (1 + len(patterns))
