@@ -1,5 +1,7 @@
 """What importing the package does."""
 
+import ast
+import inspect
 import subprocess
 import sys
 
@@ -7,7 +9,7 @@ import numpy as np
 import pytest
 
 import dolfinx_netms as netms
-from dolfinx_netms.base.stack import require_real_scalars
+from dolfinx_netms.base.stack import require_real_scalars, require_supported
 
 
 def python(code):
@@ -27,10 +29,24 @@ def test_complex_scalars_are_refused_with_advice():
 
 
 def test_import_is_silent_and_leaves_heavy_packages_alone():
-    heavy = "{'openpnm', 'matplotlib', 'pandas', 'networkx'}"
+    heavy = "{'openpnm', 'matplotlib', 'numba', 'pandas', 'networkx'}"
     result = python(f"import sys, dolfinx_netms; print(sorted({heavy} & sys.modules.keys()))")
     assert (result.stdout, result.stderr) == ("[]\n", "")
 
 
 def test_public_names_are_documented():
-    assert [name for name in netms.__all__ if not getattr(netms, name).__doc__] == []
+    # A dataclass without a docstring gets its signature as one, so ask the source.
+    def has_docstring(thing):
+        tree = ast.parse(inspect.getsource(thing))
+        return ast.get_docstring(tree if inspect.ismodule(thing) else tree.body[0])
+
+    assert [name for name in netms.__all__ if not has_docstring(getattr(netms, name))] == []
+
+
+@pytest.mark.parametrize(
+    ("version", "packages", "fault"),
+    [("0.10.0", {"mumps"}, "needs DOLFINx 0.11, and this is 0.10.0"), ("0.11.1", set(), "MUMPS")],
+)
+def test_a_stack_that_we_do_not_support_is_refused(version, packages, fault):
+    with pytest.raises(ImportError, match=fault):
+        require_supported(version, packages.__contains__)

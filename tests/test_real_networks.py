@@ -11,11 +11,9 @@ import pytest
 import dolfinx_netms as netms
 from dolfinx_netms.analysis.norms import l2_error
 from dolfinx_netms.cli import main
+from gmsfem_reference import galerkin_fill
 from real_networks import NAMES, STEPS, real_sample
 from support import graph_of, reference_solve, relative_error
-
-# Per cent at 8 and 16 modes, from an independent SciPy implementation of the method.
-INDEPENDENT = {"Berea": (21, 9.9), "C2": (35, 16), "SPE10 layer 85": (12, 8.9), "cortex": (5.3, 3)}
 
 
 @pytest.fixture(scope="module", params=NAMES)
@@ -44,17 +42,19 @@ def test_fine_solution_equals_scipy(named):
     assert relative_error(fine.gather(), exact) < 1e-8
 
 
-def test_error_falls_with_modes(named):
-    name, sample, space, _ = named
-    if sample.inlet == "inlet":
-        # The independent figures are for a slab of pores, which is easier than reservoir throats.
-        sample = replace(sample, inlet=lambda x, end=sample.network.box[1, 0]: x[0] < end / 20)
-    fine = sample.fill(sample.network).solve(STEPS)
+def test_error_falls_with_modes_as_in_a_scipy_implementation(named):
+    _, sample, space, fine = named
     runs = [sample.fill(space.truncate(modes)).solve(STEPS) for modes in (1, 2, 4, 8, 16)]
-    errors = 100 * np.array([l2_error(sample.network, run, fine) for run in runs])
+    errors = [l2_error(sample.network, run, fine) for run in runs]
     assert (np.diff(errors) < 0).all()
-    if name in INDEPENDENT:
-        assert errors[-2:] == pytest.approx(INDEPENDENT[name], rel=0.3)
+
+    network = sample.network
+    graph = graph_of(network)
+    planes = [np.unique(along) for along in space.vertices.T[: network.dim]]
+    inlet = network.nodes(sample.inlet)
+    reduced, covered = galerkin_fill(graph, planes, 8, inlet, sample.t_end / STEPS, STEPS)
+    difference = np.linalg.norm((runs[3].gather() - reduced)[covered])
+    assert difference < 0.02 * errors[3] * np.linalg.norm(fine.gather())
 
 
 def test_tolerance_is_met_with_few_functions(named):
@@ -87,3 +87,28 @@ def test_as_many_modes_as_nodes_give_the_fine_solution_on_berea(data_folder):
     space = sample.space(modes=sample.network.num_nodes)
     runs = (sample.fill(model).solve(STEPS) for model in (space, sample.network))
     assert l2_error(sample.network, *runs) < 1e-10
+
+
+@pytest.mark.parametrize("when", [[], ["--t-end", "1e-7"]], ids=["steady", "transient"])
+@pytest.mark.parametrize("rock", ["Berea", "C2", "F42A"])
+def test_rates_on_rocks_are_right_by_default(data_folder, capsys, rock, when):
+    path = data_folder / f"statoil_{rock}" / f"{rock}_node1.dat"
+    words = [
+        "solve",
+        str(path),
+        "--dirichlet",
+        "inlet=1",
+        "--dirichlet",
+        "outlet=0",
+        "--json",
+        *when,
+    ]
+    found = []
+    for more in (["--compare"], ["--method", "fine"]):
+        assert main([*words, *more]) == 0
+        found.append(json.loads(capsys.readouterr().out))
+    default, fine = found
+    assert default["errors"]["l2"] < 0.01
+    assert default["rates"] == pytest.approx(
+        fine["rates"], rel=0.01, abs=1e-6 * fine["rates"]["inlet"]
+    )

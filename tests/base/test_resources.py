@@ -32,3 +32,12 @@ def test_requests_beyond_memory_are_refused_with_an_estimate():
         netms.create_coarse_mesh(network, 10**5)
     with pytest.raises(netms.InputError, match=r"needs about [\d,.]+ GB .* fewer times"):
         netms.TransientProblem(network, dt=1.0).solve(10**6, save_at=np.arange(10**6))
+
+
+def test_requests_that_reduce_nothing_are_warned_of_at_once():
+    network = lattice(110, 110).network()
+    # The suite turns warnings into errors, so nothing is built after them.
+    with pytest.raises(netms.NetworkWarning, match="40,000 cells for 12,100 nodes"):
+        netms.create_coarse_mesh(network, 200)
+    with pytest.raises(netms.NetworkWarning, match="functions for 12,100 nodes reduce nothing"):
+        netms.multiscale_space(netms.create_coarse_mesh(network, 10), network, modes=200)

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dolfinx_netms.cli import main
-from support import lattice, reference_solve, relative_error, save_npz
+from support import Graph, lattice, reference_solve, relative_error, save_npz
 
 pytestmark = pytest.mark.mpi
 
@@ -120,6 +120,7 @@ def test_conservative_rates_and_other_outputs(solve, shared_tmp_path):
         ("--modes 0", "--modes: expected a whole number"),
         ("--grid 2,x", "--grid: expected"),
         ("--grid 99999999", "GB of memory"),
+        ("--grid 100", "10,000 cells for 256 nodes, so it reduces nothing"),
         ("--reaction -1", "must not be negative"),
         ("--load-basis net.npz", "not a saved space"),
         ("--method fine --save-basis b", "no basis to save"),
@@ -147,3 +148,47 @@ def test_a_file_s_own_conditions_serve_without_dirichlet(solve, data_folder, met
     report(solve(f"--method {method} -o u.npz --json", file=path))
     assert np.load("u.npz")["u"].max() / 133.3 == pytest.approx(101.231, abs=1e-3)
     assert "cannot take the file's conditions" in solve("--method upscaled", file=path)[2]
+
+
+def tree():
+    """Long branches that cross each other in space, which no few modes describe."""
+    rng = np.random.default_rng(3)
+    parents = np.where(np.arange(1, 1200) % 15, np.arange(1199), rng.integers(1 + np.arange(1199)))
+    steps = np.repeat(rng.normal(size=(80, 3)), 15, axis=0)
+    x = np.zeros((1200, 3))
+    for node, parent in enumerate(parents, start=1):
+        x[node] = x[parent] + steps[node]
+    edges = np.column_stack([parents, np.arange(1, 1200)])
+    return Graph(x, edges, np.repeat(rng.lognormal(0, 2, 80), 15)[1:], np.ones(1200))
+
+
+@pytest.mark.parametrize("when", ["", "--t-end 3000"])
+@pytest.mark.parametrize("graph", [tree(), lattice(40, 40, spread=3)], ids=["tree", "rough"])
+def test_with_no_options_values_and_rates_are_within_one_per_cent(solve, graph, when):
+    along = np.argsort(graph.x[:, 0])
+    inlet, outlet = along[:40], along[-40:]
+    save_npz("hard.npz", graph, inlet=inlet, outlet=outlet)
+    problem = f"--dirichlet inlet=1 --dirichlet outlet=0 {when} --json"
+    values = report(solve(f"{problem} -o u.npz", "hard.npz"))
+    time = {"dt": 60.0, "steps": 50} if when else {}
+    exact = reference_solve(graph, [*inlet, *outlet], [1] * 40 + [0] * 40, **time)
+    assert relative_error(np.load("u.npz")["u"], exact) < 0.01
+    rates = [(graph.laplacian @ exact)[nodes].sum() for nodes in (inlet, outlet)]
+    assert_allclose(list(values["rates"].values()), rates, rtol=0.01, atol=1e-6 * rates[0])
+
+    spectral = report(solve(f"{problem} --method multiscale", "hard.npz"))
+    assert values["method"] == "multiscale" and values.keys() == spectral.keys()
+    assert 0 < values["coarse_dofs"] < len(graph.x) / 2
+    assert abs(spectral["rates"]["inlet"] / rates[0] - 1) > 0.05
+
+
+def test_tol_applies_to_the_fine_method(solve):
+    save_npz("large.npz", lattice(30, 30, 30, spread=1))
+    problem = "--dirichlet left=1 --dirichlet right=0 --t-end 300 --method fine --json"
+    full = report(solve(problem, "large.npz"))
+    status, out, err = solve(f"{problem} --tol 1e-3 --compare", "large.npz")
+    loose = report((status, out, err))
+    assert "warning" not in err
+    assert loose["errors"]["l2"] < 1e-3
+    assert_allclose(list(loose["rates"].values()), list(full["rates"].values()), rtol=1e-3)
+    assert loose["iterations"] < 0.6 * full["iterations"]

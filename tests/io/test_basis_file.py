@@ -19,10 +19,11 @@ import dolfinx_netms as netms
 from support import lattice
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "basis_v1.npz"
+VERSION_2 = VERSION_1.with_name("basis_v2.npz")
 
 
 def fixture_graph():
-    """The network of the version-1 file. It uses no random numbers, which may change."""
+    """The network of the stored files. It uses no random numbers, which may change."""
     graph = lattice(7, 6)
     edge = np.arange(len(graph.edges))
     return graph.changed(
@@ -60,6 +61,17 @@ def test_version_1_opens_whole():
     assert_allclose(np.concatenate(loaded.eigenvalues), np.concatenate(fresh.eigenvalues))
     changed = network.with_conductance(fixture_graph().conductance ** 2)
     assert_allclose(fill(loaded.update(changed)), fill(build(changed, modes=2)), atol=1e-10)
+
+
+@pytest.mark.mpi
+def test_version_2_opens_whole():
+    """It holds two factored probe modes in each patch, and a dense one on top."""
+    graph = fixture_graph()
+    network = graph.network()
+    loaded = netms.io.load_basis(VERSION_2, network)
+    assert loaded.probes.shape[1] and (loaded.modes == 3).all()
+    stored = np.load(VERSION_2.with_name("basis_v2_solutions.npy"))
+    assert_allclose([fill(loaded), fill(loaded.truncate(2))], stored, atol=1e-10)
 
 
 @pytest.mark.mpi
