@@ -10,6 +10,8 @@ import re
 import sys
 from pathlib import Path
 
+from mpi4py import MPI
+
 from dolfinx_netms.cli.program import build_parser
 
 
@@ -21,10 +23,14 @@ def listed_names(page):
     return sorted(set(names))
 
 
+def spelled(default):
+    return "COMM_WORLD" if default is MPI.COMM_WORLD else repr(default)
+
+
 def parameters(function):
     """Each parameter's name, kind and default, in order."""
     return [
-        [name, each.kind.name, None if each.default is each.empty else repr(each.default)]
+        [name, each.kind.name, None if each.default is each.empty else spelled(each.default)]
         for name, each in inspect.signature(function).parameters.items()
     ]
 

@@ -29,7 +29,7 @@ def test_complex_scalars_are_refused_with_advice():
 
 
 def test_import_is_silent_and_leaves_heavy_packages_alone():
-    heavy = "{'openpnm', 'matplotlib', 'numba', 'pandas', 'networkx'}"
+    heavy = "{'openpnm', 'matplotlib', 'dolfinx_netms.linalg.kernels', 'pandas', 'networkx'}"
     result = python(f"import sys, dolfinx_netms; print(sorted({heavy} & sys.modules.keys()))")
     assert (result.stdout, result.stderr) == ("[]\n", "")
 

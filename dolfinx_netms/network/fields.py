@@ -4,6 +4,8 @@ import inspect
 from collections.abc import Callable
 from numbers import Real
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 from dolfinx.fem import Constant, Function, FunctionSpace
@@ -125,7 +127,13 @@ def nonnegative_values(network: Network, field: Field, name: str) -> Floats:
     """The values of a coefficient, which may not be negative or depend on time. Collective."""
     if depends_on_time(field):
         raise InputError(f"{name} may depend on position, but not on time")
-    values, ids = nodal_values(network, field, name), network.node_ids
+    values = nodal_values(network, field, name)
+    ids = network.node_ids
+    if isinstance(field, Function):
+        # Where a function vanishes, evaluating it leaves round-off of either sign.
+        largest = network.comm.allreduce(np.abs(values).max(initial=0.0), MPI.MAX)
+        round_off = 64 * np.finfo(field.x.array.dtype).eps * largest
+        values[(values < 0) & (values >= -round_off)] = 0.0
     reject_anywhere(
         network.comm,
         values < 0,

@@ -61,7 +61,7 @@ def test_an_install_and_a_home_that_cannot_be_written_still_cache(tmp_path):
     assert Path(again[1]).is_relative_to(tmp_path / f"dolfinx-netms-kernels-{os.getuid()}")
 
 
-def test_a_small_problem_loads_no_compiler():
+def test_a_small_problem_loads_no_kernel():
     script = """
 import sys
 import dolfinx_netms as netms
@@ -70,6 +70,6 @@ network = lattice(20, 20, 20, spread=1).network()
 basis = netms.ProbeBasis(dirichlet=["top"])
 space = netms.multiscale_space(netms.create_coarse_mesh(network, 2), network, basis=basis)
 netms.TransientProblem(space, bcs=[netms.dirichletbc(1.0, "top")], dt=1.0).solve(50, tol=1e-3)
-print("numba" in sys.modules)
+print("dolfinx_netms.linalg.kernels" in sys.modules)
 """
     assert finish(start("-c", script, PYTHONPATH=Path(__file__).parents[1])) == ["False"]
