@@ -37,10 +37,9 @@ fine = netms.TransientProblem(network, bcs=bcs).solve(steps=20, t_end=case.t_end
 
 # ## The estimate
 #
-# {py:meth}`~dolfinx_netms.Solution.estimate_error` solves roughly for the error, from the residual.
-# That takes a few multigrid iterations on the whole network in each step, far more than the
-# multiscale run itself: estimate a typical run, not every one. `truncate` gives a space of fewer
-# modes without solving anything again.
+# {py:meth}`~dolfinx_netms.Solution.estimate_error` compares with a rough run of the fine model.
+# That takes far longer than the multiscale run itself: estimate a typical run, not every one.
+# `truncate` gives a space of fewer modes without solving anything again.
 
 # +
 sizes, estimates, errors = [], [], []

@@ -45,7 +45,7 @@ def global_pod(sample, probes, value=1.0, source=0.0):
     network, dt = sample.network, sample.t_end / STEPS
     fixed = network.mask(sample.inlet)
     lift = np.where(fixed, value(network.x.T) if callable(value) else value, 0.0)
-    basis = np.linalg.svd(probes * ~fixed[:, None], full_matrices=False)[0]
+    basis = np.linalg.svd(probes * (1.0 - fixed[:, None]), full_matrices=False)[0]
     stiffness = basis.T @ np.column_stack([outflow(network, column) for column in basis.T])
     mass, load = basis.T * network.capacity @ basis, basis.T @ (source - outflow(network, lift))
     x = np.zeros(len(mass))

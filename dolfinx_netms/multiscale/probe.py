@@ -68,40 +68,47 @@ class ProbeBasis:
 
     def add_to(self, space: MultiscaleSpace, modes: Indices) -> MultiscaleSpace:
         """The space with these modes. Collective."""
-        network = space.network
         cover = space.cover
+        useful = int(np.minimum(modes, cover.sizes).max())
+        probes, weight = self.probes(space.network, useful, cover.order)
+        if not space.num_functions:
+            bases = tuple(fit_probes(cover, probes, modes, weight))
+            return replace(space, bases=bases, probes=probes)
+        fields = np.zeros((len(cover.cell), probes.shape[1]))
+        fields[cover.order] = probes
+        return space.with_fields(fields[: len(weight)], modes, weight=weight)
+
+    def probes(
+        self, network: Network, modes: int, nodes: Indices | None = None
+    ) -> tuple[Probes, Floats]:
+        """The probes as columns, at some nodes and ghosts; and the weights to fit them in.
+
+        :meta private:
+        """
+        nodes = np.arange(len(network.x)) if nodes is None else nodes
         sets = self._sets(network)
         free = network.cluster == 0
-        for nodes in sets:
-            free &= ~nodes
+        for fixed in sets:
+            free &= ~fixed
         density, diagonal = self._coefficients(network, free, grounded=bool(sets))
-        useful = int(np.minimum(modes, cover.sizes).max())
-        random = min(max(2 * useful - _MOMENTS * len(sets), useful + 1), _MAX_RANDOM_PROBES)
+        random = min(max(2 * modes - _MOMENTS * len(sets), modes + 1), _MAX_RANDOM_PROBES)
         count = _MOMENTS * len(sets) + random
         needed = (4.0 * count + 500) * len(free)
         require_memory(network.comm, needed, f"{count} probes", "use fewer modes")
 
         loads = _Loads(network, sets, density, random, self.seed)
         solver = LinearSolver(laplacian(network, diagonal, free=free).normalised())
-        probes = np.empty((len(cover.order), count), dtype=np.float32)
+        probes = np.empty((len(nodes), count), dtype=np.float32)
         done = 0
         for block, scale in _responses(solver, loads):
             block = network.with_ghosts(block)
             columns = slice(done, done + len(scale))
             for first in range(0, len(probes), _CHUNK):
                 rows = slice(first, first + _CHUNK)
-                np.multiply(block.take(cover.order[rows], 0), scale, out=probes[rows, columns])
+                np.multiply(block.take(nodes[rows], 0), scale, out=probes[rows, columns])
             done = columns.stop
             report_progress("probes", done, count)
-        del solver, loads, block
-        weight = np.where(free, network.degree + diagonal, 0.0)
-        if not space.num_functions:
-            return replace(
-                space, bases=tuple(fit_probes(cover, probes, modes, weight)), probes=probes
-            )
-        fields = np.zeros((len(cover.cell), count))
-        fields[cover.order] = probes
-        return space.with_fields(fields[: len(free)], modes, weight=weight)
+        return probes, np.where(free, network.degree + diagonal, 0.0)
 
     def _sets(self, network: Network) -> list[Mask]:
         """The Dirichlet sets that reach the largest cluster."""
