@@ -16,11 +16,12 @@ from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laws import blood_viscosity
 from dolfinx_netms.petrophysics.permeability import permeability
 from dolfinx_netms.petrophysics.properties import properties
-from dolfinx_netms.problems.base import Load
 from dolfinx_netms.problems.network import SteadyProblem, TransientProblem
 from dolfinx_netms.problems.solution import Solution
+from dolfinx_netms.response.build import response_space
+from dolfinx_netms.response.space import ResponseSpace
 from dolfinx_netms.stepping.records import Average, Rate
-from dolfinx_netms.systems.conditions import Modulated, dirichletbc
+from dolfinx_netms.systems.conditions import Load, Modulated, dirichletbc
 from dolfinx_netms.upscaling import upscale
 
 __version__ = version("dolfinx-netms")
@@ -38,6 +39,7 @@ __all__ = [
     "NetworkWarning",
     "ProbeBasis",
     "Rate",
+    "ResponseSpace",
     "Solution",
     "SpectralBasis",
     "SteadyProblem",
@@ -56,5 +58,6 @@ __all__ = [
     "plot",
     "properties",
     "read_network",
+    "response_space",
     "upscale",
 ]

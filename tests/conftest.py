@@ -22,6 +22,13 @@ def data_folder():
 
 
 @pytest.fixture
+def large(monkeypatch):
+    """Sends a small network down the path of large ones."""
+    monkeypatch.setattr("dolfinx_netms.linalg.policy._SMALL", ())
+    monkeypatch.setattr("dolfinx_netms.linalg.policy.SMALL_IN_3D", 0)
+
+
+@pytest.fixture
 def shared_tmp_path(tmp_path):
     """One temporary folder for all ranks."""
     yield MPI.COMM_WORLD.bcast(tmp_path)

@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 import dolfinx_netms as netms
@@ -72,6 +73,17 @@ def reference_solve(graph, fixed, values, *, source=0.0, reaction=0.0, dt=np.inf
         u[fixed] = values(step * dt) if callable(values) else values
         u[free] = factor.solve((rhs - matrix @ u)[free])
     return u
+
+
+def steady_reference(graph):
+    """Between 1 at x = 0 and 0 at x = 1; NaN where neither is reached."""
+    laplacian = graph.laplacian
+    laplacian.eliminate_zeros()
+    cluster = connected_components(laplacian)[1]
+    ends = np.isin(graph.x[:, 0], [0, 1])
+    floating = ~np.isin(cluster, cluster[ends])
+    fixed = np.flatnonzero(ends | floating)
+    return np.where(floating, np.nan, reference_solve(graph, fixed, graph.x[fixed, 0] == 0))
 
 
 def relative_error(u, reference):

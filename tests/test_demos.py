@@ -121,3 +121,23 @@ def test_unstructured(run):
     assert found["rates"]["graded"] == pytest.approx(
         (graph.laplacian @ exact)[well].sum(), rel=0.02
     )
+
+
+@pytest.mark.mpi
+def test_blocked_vessels(run):
+    found = run("blocked_vessels")
+    graph = graph_of(found["network"])
+    ends = [found["inlet"], found["outlet"]]
+    for edge in np.argsort(found["lost"])[[-1, -10, -300]]:
+        blocked = graph.changed(
+            conductance=graph.conductance * (np.arange(len(graph.edges)) != edge)
+        )
+        flow = (blocked.laplacian @ reference_solve(blocked, ends, [4000.0, 0.0]))[ends[0]]
+        assert found["lost"][edge] == pytest.approx(1 - flow / found["flow"], rel=1e-6)
+        assert 0 < found["extrapolated"][edge] < found["lost"][edge]
+
+
+@pytest.mark.mpi
+def test_fitting(run):
+    found = run("fitting")
+    assert np.exp(found["fit"].x) == pytest.approx(np.exp(found["truth"]), rel=0.1)

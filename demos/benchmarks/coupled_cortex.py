@@ -3,14 +3,13 @@
     python demos/benchmarks/coupled_cortex.py blinder_fig7a.npz [--cells 16] [--modes 8]
 
 The two kinds of wide vessel at the surface (edge types 3 and 4) are held at 8 and 1 kPa, and the
-tissue's top face at zero. Times are CPU time on rank 0, with all set-up: the wall averages, the
+tissue's top face at zero. Times include all set-up: the wall averages, the
 space if there is one, assembly, factorisation and the solve. Only compiling the form is left out.
 """
 
 import argparse
-from time import process_time
-
-from mpi4py import MPI
+import warnings
+from pathlib import Path
 
 import numpy as np
 import ufl
@@ -18,9 +17,8 @@ from dolfinx import fem, mesh
 
 import dolfinx_netms as netms
 from dolfinx_netms import coupling
-
-COMM = MPI.COMM_WORLD
-SOLVERS = {"direct": {"pc_type": "cholesky"}, "field split": {"pc_type": "fieldsplit"}}
+from dolfinx_netms.norms import l2_error
+from harness import COMM, hardware, publish, table, timed
 
 
 class Cortex:
@@ -41,7 +39,7 @@ class Cortex:
         top = fem.locate_dofs_geometrical(V, lambda x: x[2] > corners[1, 2] - 1e-9)
         self.bcs = [*map(netms.dirichletbc, (8e3, 1e3), self.ends), fem.dirichletbc(0.0, top, V)]
 
-    def solve(self, permeability, *, grid=3, modes=None, options=None):
+    def solve(self, permeability, *, grid=3, modes=None):
         """The problem and its solution, reduced if ``modes`` is given."""
         space, beta = self.network, coupling.wall_conductance(self.network, permeability)
         if modes:
@@ -49,9 +47,7 @@ class Cortex:
             coarse = netms.create_coarse_mesh(space, grid)
             space = netms.multiscale_space(coarse, space, modes=modes, basis=basis)
         wall = coupling.Exchange(beta, radius="radius")
-        problem = coupling.CoupledSteadyProblem(
-            self.a, None, space, wall, bcs=self.bcs, petsc_options=options
-        )
+        problem = coupling.CoupledSteadyProblem(self.a, None, space, wall, bcs=self.bcs)
         return problem, problem.solve()
 
 
@@ -62,39 +58,44 @@ def errors(solution, reference):
     return error / norm, abs(solution.transfer() / reference.transfer() - 1)
 
 
+def nodal_error(solution, reference):
+    return l2_error(reference.on_network.network, solution.on_network, reference.on_network)
+
+
+def row(cortex, permeability, grid, modes):
+    cortex.solve(permeability)
+    (_, fine), fine_seconds = timed(cortex.solve, permeability)
+    (problem, reduced), seconds = timed(cortex.solve, permeability, grid=grid, modes=modes)
+    error = nodal_error(reduced, fine)
+    honesty = reduced.estimate_error().relative / error
+    enriched = problem.solve(tol=1e-3)
+    return [
+        f"{permeability:.0e}",
+        f"{seconds / fine_seconds:.1f}",
+        *(f"{each:.0e}" for each in (error, *errors(reduced, fine))),
+        f"{honesty:.2f}",
+        f"{max(nodal_error(enriched, fine), errors(enriched, fine)[0]):.0e}",
+        f"{problem.num_network_dofs:,}",
+    ]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("file", help="blinder_fig7a.npz")
-    parser.add_argument(
-        "--cells", type=int, default=16, help="tissue cells along the shortest side"
-    )
+    parser.add_argument("--cells", type=int, default=16, help="tissue cells on the shortest side")
     parser.add_argument("--grid", type=int, default=3)
     parser.add_argument("--modes", type=int, default=8)
-    parser.add_argument("--permeability", type=float, nargs="+", default=[1e-12, 1e-10, 1e-9, 1e-8])
+    parser.add_argument("--permeability", type=float, nargs="+", default=np.logspace(-12, -6, 7))
+    parser.add_argument("-o", "--output", type=Path, help="a Markdown page (default: print)")
     args = parser.parse_args()
+    # Both models have the same long edges.
+    warnings.filterwarnings("ignore", "some edges are longer")
     cortex = Cortex(args.file, args.cells)
-    fem.form(cortex.a)
-    say = print if COMM.rank == 0 else lambda *_: None
-    say(f"{cortex.network.num_nodes:,} nodes, {cortex.V.dofmap.index_map.size_global:,} dofs")
-    say("    L_p  solver       unknowns  iterations  seconds  × fine  again (s)  p error  exchange")
-    for permeability in args.permeability:
-        for name, options in SOLVERS.items():
-            for modes in (None, args.modes):
-                start = process_time()
-                problem, solution = cortex.solve(
-                    permeability, grid=args.grid, modes=modes, options=options
-                )
-                seconds = process_time() - start
-                problem.solve()
-                again = process_time() - start - seconds
-                if modes is None:
-                    fine, fine_seconds = solution, seconds
-                say(
-                    f"{permeability:7.0e}  {name:11}  {problem.num_network_dofs:8,}  "
-                    f"{solution.iterations or 0:10.0f}  {seconds:7.2f}  "
-                    f"{seconds / fine_seconds:6.2f}  {again:9.3f}  "
-                    + ("{:7.1e}  {:8.1e}".format(*errors(solution, fine)) if modes else "")
-                )
+    header = ["$L_p$, m/Pa s", "Time over fine", "Error in u", "… in p", "… in the exchange"]
+    header += ["Estimate over error", "Error with `tol=1e-3`", "Unknowns then"]
+    rows = [row(cortex, each, args.grid, args.modes) for each in args.permeability]
+    sizes = f"{cortex.network.num_nodes:,} nodes and {cortex.V.dofmap.index_map.size_global:,} dofs"
+    publish([f"{sizes}, on {hardware()}.", "", *table(header, rows)], args.output, "cortex")
 
 
 if __name__ == "__main__":

@@ -22,6 +22,16 @@ def timed(work, *args, **options):
     return result, COMM.allreduce(time.perf_counter() - start, MPI.MAX)
 
 
+def best_of(count, work, *args, **options):
+    """The last result, and the least time."""
+    seconds = []
+    for _ in range(count):
+        result = None
+        result, taken = timed(work, *args, **options)
+        seconds.append(taken)
+    return result, min(seconds)
+
+
 def say(*words):
     """Progress, on standard error."""
     if COMM.rank == 0:

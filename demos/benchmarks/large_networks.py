@@ -16,7 +16,7 @@ from mpi4py import MPI
 import numpy as np
 
 import dolfinx_netms as netms
-from dolfinx_netms.network.partition import clusters_by_size
+from dolfinx_netms.network.clusters import clusters_by_size
 
 #: The share of the length that the inlet takes, and the outlet.
 SLABS = {"diluted": 0.008, "plane": 0.001, "berea": 0.008, "cortex": 0.03, "spe10": 0.001}

@@ -11,28 +11,17 @@ from pathlib import Path
 import numpy as np
 
 import dolfinx_netms as netms
+import measure_studies
 from dolfinx_netms.network.generators.arrival import mean_arrival_time
 from dolfinx_netms.norms import l2_error
-from harness import COMM, timed
-
-STEPS = 50
-ACROSS = [netms.dirichletbc(1.0, "inlet"), netms.dirichletbc(0.0, "outlet")]
+from harness import COMM, best_of, timed
+from measure_studies import ACROSS, STEPS
 
 
 def gigabytes(entry):
     """The most that any rank holds (VmRSS), or has held (VmHWM)."""
     status = Path("/proc/self/status").read_text()
     return max(COMM.allgather(int(re.search(rf"{entry}:\s*(\d+)", status)[1]))) * 1024 / 1e9
-
-
-def best_of(count, work, *args, **options):
-    """The last result, and the least time."""
-    seconds = []
-    for _ in range(count):
-        result = None
-        result, taken = timed(work, *args, **options)
-        seconds.append(taken)
-    return result, min(seconds)
 
 
 class Study:
@@ -42,16 +31,16 @@ class Study:
         self.network = network
         self.t_end = t_end
         corner, far = network.box[:, : network.dim, None]
-        self._relative = lambda x: (x[: network.dim] - corner) / (far - corner)
+        self.relative = lambda x: (x[: network.dim] - corner) / (far - corner)
 
     def wavy(self, x):
         """An inlet value that no probe has."""
-        place = self._relative(x)
+        place = self.relative(x)
         return 1 + np.sin(5 * place[1]) * np.cos(3 * place[-1] + 1)
 
     def loads(self):
         """The inlet value and the source of each unseen load."""
-        place = self._relative(self.network.x.T)
+        place = self.relative(self.network.x.T)
         rate = self.network.capacity / self.t_end
         return {
             "inlet": (self.wavy, 0.0),
@@ -175,6 +164,8 @@ def warm_up(kind):
         return
     study.set_up_probes().solve(STEPS).estimate_error()
     netms.SteadyProblem(study.network, bcs=ACROSS).solve_many([netms.Load()] * 3, tol=1e-3)
+    study.network.with_conductance(0.0)
+    netms.SteadyProblem(study.network, bcs=ACROSS).solve_many([netms.Load()] * 3)
 
 
 def read(arrays):
@@ -187,7 +178,7 @@ KEYS = ("pore.coords", "throat.conns", "throat.conductance", "pore.volume")
 
 
 def main():
-    kind = globals()[sys.argv[1]]
+    kind = (vars(measure_studies) | globals())[sys.argv[1]]
     _, loading = timed(warm_up, kind)
     found = {"warm_up": loading, "idle_gb": gigabytes("VmRSS")}
     with np.load(sys.argv[2]) as arrays:

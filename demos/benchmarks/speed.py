@@ -184,7 +184,38 @@ def tenfold(benches):
     return table([f"{values['nodes']:,} nodes", "Seconds", "Over `diluted`", "Peak, GB"], rows)
 
 
-PARTS = {part.__name__: part for part in (fine, probes, spectral, scaling, tenfold)}
+def changes(benches):
+    def changed(key):
+        return lambda bench: bench.measure("changes")[key] / bench.p
+
+    rows = [
+        ("A solve after all conductances drifted by 5 %, over P", "{:.2f}", changed("drifted")),
+        ("… after 10 % of the edges closed, over P", "{:.2f}", changed("closed")),
+        ("256 edges closed in turn, s", "{:.1f}", lambda b: b.measure("edges")["seconds"]),
+        ("… 256 of our fresh solves, over that", "{:.0f}", lambda b: b.measure("edges")["gain"]),
+        ("… the error of a change", "{:.0e}", lambda b: b.measure("edges")["error"]),
+    ]
+    return by_network(benches, rows)
+
+
+def response(benches):
+    def found(key):
+        return lambda bench: bench.measure("response")[key]
+
+    rows = [
+        ("Building, over P", "{:.1f}", lambda b: found("built")(b) / b.p),
+        ("Vectors", "{:.0f}", found("vectors")),
+        ("Error in values", "{:.0e}", found("error")),
+        ("Error in records", "{:.0e}", found("record_error")),
+        ("A run, ms", "{:.1f}", lambda b: 1e3 * found("run")(b)),
+        ("A fine run, over that", "{:,.0f}", lambda b: found("fine_run")(b) / found("run")(b)),
+    ]
+    return by_network(benches, rows)
+
+
+PARTS = {
+    part.__name__: part for part in (fine, probes, changes, response, spectral, scaling, tenfold)
+}
 
 
 def main():

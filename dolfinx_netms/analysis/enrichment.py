@@ -53,14 +53,18 @@ def enrich(
     history: list[float] = []
     while True:
         space = workspace.space
-        assert isinstance(space, MultiscaleSpace)
         values = values_at(run, workspace, coarse_accuracy(tol, reference.steps), reference.times)
-        estimate = reference.compare(space, values)
+        estimate = reference.compare(workspace, values)
         in_values = max(estimate.relative, estimate.continuum)
         in_quantities = _worst_quantity(run, weights, values[: len(times)], reference.values)
         history.append(max(in_values, in_quantities))
         if history[-1] <= target:
             return workspace, estimate
+        if not isinstance(space, MultiscaleSpace):
+            raise ConvergenceError(
+                f"the tolerance {tol:g} was not met: the estimated error is {history[-1]:.2e}, and "
+                "a response space cannot be enriched; build it with this load, or a smaller tol"
+            )
         _require_progress(history, tol, space)
         modes = _MODES_PER_ROUND + len(history) // _SLOW_ROUNDS
         marked = _marked(estimate.by_patch, target * estimate.relative / history[-1])

@@ -29,13 +29,13 @@ _TIGHTEST = 1e-11
 class ErrorEstimate:
     """An estimate of ‖u_fine − u‖ / ‖u_fine‖ in the nodal 2-norm.
 
-    It covers the multiscale space alone: the fine solution meant has the same time steps.
+    It covers the reduced space alone: the fine solution meant has the same time steps.
 
     Attributes:
         relative: The largest over the saved times.
         by_time: One for each saved time.
         by_patch: An indicator for each patch, at the worst time. Their squares add up to the
-            square of ``relative``.
+            square of ``relative``. A response space has no patches.
         correction: The estimate of u_fine − u itself at this rank's nodes, at the last time.
         continuum: In a coupled problem, the same as ``relative`` for the continuum's dofs.
     """
@@ -90,40 +90,40 @@ class FineReference:
         self.values = values_at(self._run, self._workspace, accuracy, self.times)
         self._tol = tol
 
-    def compare(self, space: MultiscaleSpace, values: Floats) -> ErrorEstimate:
+    def compare(self, workspace: Workspace, values: Floats) -> ErrorEstimate:
         """The estimate for a reduced run's values at the same times."""
         while True:
             errors = self.values[: self._count] - values[: self._count]
             pairs = zip(errors, self.values, strict=False)
             seen = max(self._relative(error, fine) for error, fine in pairs)
             if seen >= _CLEARANCE * self._tol or self._tol <= _TIGHTEST:
-                return self._summary(space, errors)
+                return self._summary(workspace.space, errors)
             self._solve(max(min(seen / 20, self._tol / 10), _TIGHTEST))
 
     def _relative(self, error: Floats, values: Floats) -> float:
         comm = self._network.comm
         return global_norm(comm, error) / (global_norm(comm, values) or 1.0)
 
-    def _summary(self, space: MultiscaleSpace, errors: Floats) -> ErrorEstimate:
+    def _summary(self, space: object, errors: Floats) -> ErrorEstimate:
         nodes = len(self._network.x)
         pairs = list(zip(errors, self.values[: self._count] + self._run.datum, strict=True))
         by_time = np.array([self._relative(error[:nodes], y[:nodes]) for error, y in pairs])
         continuum = max(self._relative(error[nodes:], y[nodes:]) for error, y in pairs)
-        by_patch = _by_patch(space.cover, errors[np.argmax(by_time), :nodes])
+        by_patch = np.zeros(0)
+        if isinstance(space, MultiscaleSpace):
+            by_patch = _by_patch(space.cover, errors[np.argmax(by_time), :nodes])
         by_patch *= by_time.max() / (np.linalg.norm(by_patch) or 1.0)
         correction = errors[-1, :nodes].copy()
         return ErrorEstimate(float(by_time.max()), by_time, by_patch, correction, continuum)
 
 
-def estimate_error(
-    run: Run, space: MultiscaleSpace, times: Floats, values: Floats
-) -> ErrorEstimate:
+def estimate_error(run: Run, workspace: Workspace, times: Floats, values: Floats) -> ErrorEstimate:
     """The estimate for a run's values at some times, or else at its end. Collective."""
     with Timer("netms: error estimate"):
         if not len(times):
             times = np.array([run.grid.end])
-            values = values_at(run, Workspace(space), Accuracy(None, [run.grid.steps]), times)
-        return FineReference(run, times).compare(space, np.nan_to_num(values))
+            values = values_at(run, workspace, Accuracy(None, [run.grid.steps]), times)
+        return FineReference(run, times).compare(workspace, np.nan_to_num(values))
 
 
 def _by_patch(cover: Cover, error: Floats) -> Floats:

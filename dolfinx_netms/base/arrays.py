@@ -20,6 +20,14 @@ def group_by(keys: Indices, count: int) -> tuple[Indices, Indices]:
     return order, start
 
 
+def find_sorted(ascending: Indices, numbers: Indices) -> tuple[Mask, Indices]:
+    """Which of some numbers are in an ascending array, and their positions there."""
+    positions = np.searchsorted(ascending, numbers)
+    here = positions < len(ascending)
+    here[here] = ascending[positions[here]] == numbers[here]
+    return here, positions[here]
+
+
 def read_only(array: npt.NDArray[Any]) -> npt.NDArray[Any]:
     """A contiguous view that cannot be written. Kernels are compiled anew for each kind of view."""
     view = np.ascontiguousarray(array).view()

@@ -128,6 +128,10 @@ def labels_of(args: argparse.Namespace) -> Sequence[str]:
 def _space(network: Network, args: argparse.Namespace, outcome: Outcome) -> MultiscaleSpace:
     if args.load_basis:
         space = load_basis(args.load_basis, network)
+        if not isinstance(space, MultiscaleSpace):
+            raise InputError(
+                f"{args.load_basis} holds a response space, which is for use in Python"
+            )
         if args.modes and args.modes > space.modes.max():
             message = f"{args.load_basis} has at most {space.modes.max()} modes, not {args.modes}"
             warnings.warn(message, NetworkWarning, stacklevel=2)
@@ -190,7 +194,7 @@ def multiscale(network: Network, args: argparse.Namespace) -> Outcome:
         elif args.tol:
             estimate = _solve(problem, args, args.tol).estimate_error()
     outcome.set_up_and_solve(problem, args)
-    assert outcome.solution.space is not None
+    assert isinstance(outcome.solution.space, MultiscaleSpace)
     outcome.values["coarse_dofs"] = problem.num_coarse_dofs
     outcome.values["unreduced_nodes"] = network.comm.allreduce(int((network.cluster > 0).sum()))
     _describe_space(outcome.solution.space, args, outcome)

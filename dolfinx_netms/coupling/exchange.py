@@ -7,10 +7,11 @@ import numpy as np
 from dolfinx.fem import FunctionSpace
 from scipy import sparse
 
+from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import InputError, NetworkWarning
-from dolfinx_netms.base.petsc import create_matrix
+from dolfinx_netms.base.petsc import create_matrix, local_rows
 from dolfinx_netms.coupling.algebra import as_means, sum_rows
-from dolfinx_netms.coupling.link import Link, reused
+from dolfinx_netms.coupling.link import Link, fits, reused
 from dolfinx_netms.coupling.wall import (
     EdgeField,
     edge_values,
@@ -49,31 +50,63 @@ class Exchange:
         """
         beta = nonnegative_values(network, self.conductance, "the exchange conductance")
         active = beta > 0
-        count = len(beta)
-        radii = (
-            np.zeros(0) if self.radius is None else edge_values(network, self.radius, "the radius")
-        )
+        radii = np.zeros(len(network.edges))
+        if self.radius is not None:
+            radii = edge_values(network, self.radius, "the radius")
+            if earlier is None or earlier.network is not network:
+                warn_of_long_edges(network, beta, network.degree / 2, "node")
         geometry = [V.mesh.geometry.x.copy(), active, radii]
         if link := reused(earlier, network, geometry, beta):
             return link
+        if earlier is not None and fits(earlier, network, geometry[:1]):
+            rows = self._rows_after(earlier, V, network, active, radii)
+        else:
+            rows = self._rows(V, network, active, radii)
+        mean = create_matrix(network.comm, sparse.csr_array(rows), num_owned_dofs(V))
+        return Link(network, mean, beta, np.zeros(len(beta), dtype=bool), geometry)
+
+    def _rows(
+        self, V: FunctionSpace, network: Network, active: Mask, radii: Floats
+    ) -> sparse.csr_array:
+        """The rows of Π at some nodes, and empty ones at the others."""
+        count = len(active)
         at_nodes = basis_at_nodes(V, network, active)
         rows = sum_rows(np.flatnonzero(active), np.ones(active.sum()), at_nodes.rows, count)
-        if self.radius is not None:
-            if V.mesh.topology.dim == 2 and V.mesh.geometry.dim == 3:
-                raise InputError("a wall is not defined on a surface mesh in 3D; give no radius")
-            warn_of_long_edges(network, beta, network.degree / 2, "node")
-            cell_size = np.full(count, np.inf)
-            cell_size[active] = at_nodes.cell_size
-            walls = wall_integrals(V, network, self.radius, cell_size)
-            bare = active & (walls.sum(axis=1) == 0)
-            rows = as_means(walls) + sparse.diags_array(1.0 * bare) @ rows
-            has_wall = share_out(network, radii) > 0
-            if lost := network.comm.allreduce(network.node_ids[bare & has_wall].tolist()):
-                warnings.warn(
-                    f"{len(lost)} nodes have no wall inside the mesh, and take p at the node "
-                    f"instead (the first is node {min(lost)}); are the radii in the mesh's units?",
-                    NetworkWarning,
-                    stacklevel=2,
-                )
-        mean = create_matrix(network.comm, sparse.csr_array(rows), num_owned_dofs(V))
-        return Link(network, mean, beta, np.zeros(count, dtype=bool), geometry)
+        if self.radius is None:
+            return rows
+        if V.mesh.topology.dim == 2 and V.mesh.geometry.dim == 3:
+            raise InputError("a wall is not defined on a surface mesh in 3D; give no radius")
+        cell_size = np.full(count, np.inf)
+        cell_size[active] = at_nodes.cell_size
+        walls = wall_integrals(V, network, self.radius, cell_size)
+        bare = active & (walls.sum(axis=1) == 0)
+        has_wall = share_out(network, radii) > 0
+        if lost := network.comm.allreduce(network.node_ids[bare & has_wall].tolist()):
+            warnings.warn(
+                f"{len(lost)} nodes have no wall inside the mesh, and take p at the node "
+                f"instead (the first is node {min(lost)}); are the radii in the mesh's units?",
+                NetworkWarning,
+                stacklevel=2,
+            )
+        return as_means(walls) + sparse.diags_array(1.0 * bare) @ rows
+
+    def _rows_after(
+        self, earlier: Link, V: FunctionSpace, network: Network, active: Mask, radii: Floats
+    ) -> sparse.csr_array:
+        """The same for all active nodes, worked out only where walls have changed."""
+        _, was_active, old_radii = earlier.geometry
+        changed = share_out(network, 1.0 * (radii != old_radii)) > 0
+        # A wall's quadrature depends on the cells at both ends of its edge.
+        changed |= _with_neighbours(network, active != was_active)
+        new = self._rows(V, network, active & _with_neighbours(network, changed), radii)
+        old = local_rows(earlier.mean)
+        rows = sparse.diags_array(1.0 * changed) @ new + sparse.diags_array(1.0 * ~changed) @ old
+        rows.eliminate_zeros()
+        return rows
+
+
+def _with_neighbours(network: Network, nodes: Mask) -> Mask:
+    reached = network.with_ghosts(nodes).copy()
+    edges = network.touching_edges
+    reached[edges[reached[edges].any(axis=1)]] = True
+    return reached[: len(nodes)]

@@ -34,10 +34,17 @@ def reused(
     earlier: Link | None, network: Network, geometry: Sequence[np.ndarray], conductance: Floats
 ) -> Link | None:
     """An earlier link, or its Π with new conductances, if its geometry still holds. Collective."""
-    if earlier is None or earlier.network is not network:
+    if earlier is None or not fits(earlier, network, geometry):
         return None
-    if global_any(network.comm, not all(map(np.array_equal, earlier.geometry, geometry))):
-        return None
-    if global_any(network.comm, earlier.conductance != conductance):
-        return replace(earlier, conductance=conductance)
+    if earlier.network is not network or global_any(
+        network.comm, earlier.conductance != conductance
+    ):
+        return replace(earlier, network=network, conductance=conductance)
     return earlier
+
+
+def fits(earlier: Link, network: Network, geometry: Sequence[np.ndarray]) -> bool:
+    """Whether the graph and the leading parts of a link's geometry are as given. Collective."""
+    if not network.has_graph_of(earlier.network):
+        return False
+    return not global_any(network.comm, not all(map(np.array_equal, earlier.geometry, geometry)))

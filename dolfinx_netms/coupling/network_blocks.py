@@ -17,8 +17,8 @@ from scipy import sparse
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.parallel import global_any, reject_anywhere
 from dolfinx_netms.base.petsc import combined, create_matrix, local_rows, product, scaled
-from dolfinx_netms.coupling.following import followed_share
 from dolfinx_netms.coupling.link import Link
+from dolfinx_netms.coupling.strong_exchange import followed_share
 from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laplacian import laplacian

@@ -22,16 +22,16 @@ from dolfinx_netms.coupling.space import BlockSystem, CoupledSpace
 from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.fields import Field, nodal_values
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.problems.base import Load, Problem, common_fixed, network_of
-from dolfinx_netms.problems.network import read_reaction
+from dolfinx_netms.problems.base import Problem, network_of
 from dolfinx_netms.problems.solution import Solution
 from dolfinx_netms.problems.steady import Steady
 from dolfinx_netms.problems.transient import Transient
+from dolfinx_netms.response.space import ResponseSpace
 from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.stepping.observers import Balance
 from dolfinx_netms.systems.boundary import Boundary
-from dolfinx_netms.systems.conditions import DirichletBC, Source
-from dolfinx_netms.systems.loads import Loads, Part, read_loads, total
+from dolfinx_netms.systems.conditions import DirichletBC, Load, Source
+from dolfinx_netms.systems.loads import Loads, Part, common_fixed, read_loads, read_reaction, total
 
 type AnyBC = fem.DirichletBC | DirichletBC
 
@@ -85,6 +85,11 @@ class _CoupledProblem(Problem[CoupledSolution]):
         return system.space.for_user(system.forcing(terms).load, lift, steady=self._steady)
 
     def _read(self, loads: Sequence[Load], datum: float) -> tuple[CoupledEquations, list[Loads]]:
+        if isinstance(self.space, ResponseSpace):
+            raise InputError(
+                "a response space knows no loads from a continuum; couple the network, or a "
+                "multiscale space"
+            )
         network = self.network
         continuum = self._continuum
         first_dof = len(network.x)
@@ -96,7 +101,8 @@ class _CoupledProblem(Problem[CoupledSolution]):
             read.append(read_loads(Boundary(network, on_nodes), self._source_of(load)))
             read[-1].add(Part(source, is_lift=False))
             read[-1].add(Part(Pattern.of(continuum.lift(on_dofs), first_dof), is_lift=True))
-        return self._equations_for(common_fixed(network, read), fixed_dofs), read
+        fixed = common_fixed(network, {k: each.boundary for k, each in enumerate(read)})
+        return self._equations_for(fixed, fixed_dofs), read
 
     def _read_links(self, earlier: Sequence[Link | None]) -> list[Link]:
         with Timer("netms: couplings"):

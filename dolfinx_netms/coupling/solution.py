@@ -66,7 +66,8 @@ class CoupledSolution:
     @property
     def space(self) -> MultiscaleSpace | None:
         """The multiscale space that was used, or None for the fine model."""
-        return self.on_network.space
+        space = self.on_network.space
+        return space if isinstance(space, MultiscaleSpace) else None
 
     def estimate_error(self) -> ErrorEstimate:
         """How far a reduced solution is from the fine coupled one. Collective."""

@@ -1,13 +1,18 @@
 """Conjugate gradients with the approximate factor, on one load or a block of them in lanes."""
 
-import numpy as np
+from collections.abc import Callable
+from typing import NamedTuple
 
-from dolfinx_netms.base.arrays import Floats
+import numpy as np
+from scipy import sparse
+
+from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import ConvergenceError
 from dolfinx_netms.base.parallel import global_sum
 from dolfinx_netms.linalg.factor import ApproximateFactor
 from dolfinx_netms.linalg.kernels import sweeps
 from dolfinx_netms.linalg.kernels.sweeps import Rows
+from dolfinx_netms.linalg.matrix import GroundedLaplacian
 from dolfinx_netms.linalg.rows import no_lanes, zero_rows
 
 #: A block costs about as much as this many single loads.
@@ -19,6 +24,20 @@ _SINGLE_NOISE = 1e-13
 _SINGLE_RANGE = 1e14
 #: No residual is followed further than this: it would soon underflow.
 _TIGHTEST = 1e-18
+#: The relative round-off in bᵀ A⁻¹ b, in each precision.
+_SINGLE_ENERGY = 5e-6
+_DOUBLE_ENERGY = 1e-14
+#: The error of bᵀ x is rᵀ A⁻¹ r, which stays below this many times rᵀ M⁻¹ r.
+_ENERGY_MARGIN = 8.0
+
+
+class _Progress(NamedTuple):
+    """For each lane: ‖M⁻¹ r‖² now and at first, rᵀ M⁻¹ r, and bᵀ x."""
+
+    square: Floats
+    first: Floats
+    product: Floats
+    energy: Floats
 
 
 class ConjugateGradients:
@@ -38,6 +57,17 @@ class ConjugateGradients:
         self._limit = limit
         self.iterations = 0
         self._vectors: list[Rows] = []
+
+    def update(self, matrix: GroundedLaplacian) -> None:
+        """Take a matrix on the same nodes."""
+        self._factor.update(matrix)
+        if self._vectors and len(self._vectors[1]) != self._factor.core_size:
+            self._vectors = []
+
+    @property
+    def factorisations(self) -> int:
+        """How many approximate factors have been made."""
+        return self._factor.samplings
 
     def solve(
         self,
@@ -96,42 +126,84 @@ class ConjugateGradients:
         work = self._work_array(like)
         as_block = work.reshape(factor.size, *like.shape[1:] or [1])
         sweeps.scatter_rows(rhs, 1 / unit, factor.place, as_block)
-        enough = (rtol * size / (factor.scale * unit[0])) ** 2
-        self._iterate(factor.reduce(work), rtol, enough)
+        core, _ = factor.reduce(work)
+        enough = (rtol * size / (factor.scale * unit[0])) ** 2 * factor.comm.allreduce(len(core))
+        self._iterate(core, lambda now: now.square <= np.maximum(rtol**2 * now.first, enough))
         factor.extend(work)
         sweeps.gather_rows(as_block, factor.scale * unit, factor.place, solution)
 
-    def _iterate(self, r: Rows, rtol: float, enough: float) -> None:
-        """Replace the core's right-hand side by its solution, to a mean square that is enough."""
+    def energies(self, loads: sparse.csc_array, offsets: Floats, rtol: float) -> Floats:
+        """bᵀ A⁻¹ b for each column b, to a share of its sum with an offset, or to round-off.
+
+        Its error is the square of the solution's, so this takes far fewer iterations than a solve.
+        """
+        energies = np.zeros(len(offsets))
+        left = np.arange(len(offsets))
+        for digits_wanted in (rtol, 0.0):
+            first = 0
+            while first < len(left):
+                like = self._kind_of_rows(len(left) - first, digits_wanted)
+                lanes = left[first : first + int(np.prod(like.shape[1:]))]
+                energies[lanes] = self._energies_in_lanes(
+                    loads[:, lanes], offsets[lanes], like, rtol
+                )
+                first += len(lanes)
+            if self._kind_of_rows(len(left), digits_wanted).dtype == np.float64:
+                break
+            left = np.flatnonzero(_SINGLE_ENERGY * energies > rtol * np.abs(offsets + energies))
+        return energies
+
+    def _energies_in_lanes(
+        self, loads: sparse.csc_array, offsets: Floats, like: Rows, rtol: float
+    ) -> Floats:
+        factor = self._factor
+        work = self._work_array(like)
+        as_block = work.reshape(factor.size, -1)
+        entries = loads.tocoo()
+        as_block[factor.place[entries.row], entries.col] = entries.data
+        core, eliminated = factor.reduce(work)
+        eliminated = global_sum(factor.comm, eliminated)
+        shifts = np.pad(offsets / factor.scale, (0, len(eliminated) - len(offsets)))
+        noise = _SINGLE_ENERGY if like.dtype == np.float32 else _DOUBLE_ENERGY
+
+        def is_known(now: _Progress) -> Mask:
+            energy = eliminated + now.energy
+            allowed = np.maximum(rtol * np.abs(shifts + energy), noise * energy)
+            return _ENERGY_MARGIN * now.product <= allowed
+
+        return factor.scale * (eliminated + self._iterate(core, is_known))[: len(offsets)]
+
+    def _iterate(self, r: Rows, is_done: Callable[[_Progress], Mask]) -> Floats:
+        """Replace the core's right-hand side b by its solution x. Returns bᵀ x."""
         factor = self._factor
         x, p, q, z = self._vectors[1:]
         x.fill(0)
         p.fill(0)
         steps = zero_rows(2, like=r)
         z[:] = r
-        nodes = factor.comm.allreduce(len(r))
-        previous = target = None
+        active = np.ones(steps[0].size, dtype=bool)
+        energy = np.zeros(len(active))
+        previous = first = None
         for _ in range(self._limit + 1):
             product = global_sum(factor.comm, factor.start_preconditioning(z))
             if previous is not None:
                 steps[1:] = _ratio(product, previous)
             shares = factor.next_direction((x, p, q, z), steps)
-            square, energy = global_sum(factor.comm, shares)
-            if not np.isfinite([product, square, energy]).all():
+            square, curvature = global_sum(factor.comm, shares)
+            if not np.isfinite([product, square, curvature]).all():
                 raise ConvergenceError(
                     "the linear solver overflowed; rescale the coefficients or loads"
                 )
-            if target is None:
-                target = np.maximum(rtol**2 * square, enough * nodes)
+            first = square if first is None else first
             # A lane that is done takes no further step, whatever the others need.
-            target[square <= target] = np.inf
-            active = square > target
+            active &= ~is_done(_Progress(square, first, product, energy))
             if not active.any():
                 r[:] = x
-                return
+                return energy
             self.iterations += int(active.sum())
             previous = product * active
-            steps[:1] = _ratio(previous, energy)
+            steps[:1] = length = _ratio(previous, curvature)
+            energy += length * previous
             sweeps.next_residual(r, q, steps)
             q, z = z, q
         raise ConvergenceError(

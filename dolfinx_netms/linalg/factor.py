@@ -5,13 +5,14 @@ left. The core is factorised by sampled elimination (Kyng and Sachdeva), with th
 that Chen, Liang and Biros give in arXiv:2011.07769.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from dolfinx.common import Timer
 
-from dolfinx_netms.base.arrays import Floats, Indices
-from dolfinx_netms.base.parallel import global_max, private_comm
+from dolfinx_netms.base.arrays import Floats, Indices, Mask
+from dolfinx_netms.base.parallel import global_any, global_max, private_comm
 from dolfinx_netms.linalg.elimination import Elimination, Graph
 from dolfinx_netms.linalg.interface import InterfaceFactor, SharedNodes
 from dolfinx_netms.linalg.kernels import sorting, sweeps
@@ -19,6 +20,20 @@ from dolfinx_netms.linalg.kernels.sorting import INDEX
 from dolfinx_netms.linalg.kernels.sweeps import CHUNK, Edges, Rows
 from dolfinx_netms.linalg.matrix import GroundedLaplacian
 from dolfinx_netms.linalg.rows import add_parts, empty_parts
+
+#: While no entry has changed by more than this factor, an old factor still shows the error.
+_FURTHEST = 8.0
+#: Beyond this scatter in the logarithms of the changes, a new factor saves more than it costs.
+_SCATTER = 0.25
+
+
+@dataclass(frozen=True)
+class _Sampled:
+    """The core that was factorised: its nodes, their places in the factor, and its matrix."""
+
+    nodes: Indices
+    place: Indices
+    edges: Edges
 
 
 class ApproximateFactor:
@@ -35,37 +50,70 @@ class ApproximateFactor:
         size: The rows of a work array.
         core_size: How many of them, at its end, are the core's.
         place: Where this rank's rows of A are in it.
+        samplings: How often the core has been factorised.
     """
+
+    samplings = 0
 
     def __init__(self, matrix: GroundedLaplacian, seed: int = 0) -> None:
         self.comm = matrix.comm
+        self._seed = seed
+        self._order = None if matrix.x is None else sorting.morton_order(matrix.x)
+        self._sampled_for: _Sampled | None = None
+        self.update(matrix)
+
+    def update(self, matrix: GroundedLaplacian) -> None:
+        """Take a matrix on the same nodes. The core's factor is kept while the core is near it."""
+        for stale in ("_exact", "_core", "amplification", "largest_inverse_pivot"):
+            vars(self).pop(stale, None)
         with Timer("netms: approximate Cholesky"):
             graph, nodes, self.scale = _own_graph(matrix)
             held = nodes.lowest != nodes.highest
-            order = None if matrix.x is None else sorting.morton_order(matrix.x)
-            exact = Elimination(graph, held, seed, order)
+            exact = Elimination(graph, held, self._seed, self._order)
             del graph
             exact.eliminate_exactly()
             in_core, core = exact.remainder()
-
-            sampled = Elimination(core, held[in_core], seed)
-            sampled.eliminate_all()
-            between, schur = sampled.remainder()
-            self._sampled, core_place = sampled.columns(np.float32)
-            self._exact, place = exact.columns(np.float64, core_place)
-            del exact, sampled
-            self._core = _sorted_edges(core, core_place)
-            shared = nodes.select(in_core[between])
-            self._interface = InterfaceFactor(private_comm(self.comm), schur, shared, seed)
+            if not self._keep_core_factor(in_core, core):
+                self._factorise_core(in_core, core, held[in_core], nodes)
+            assert self._sampled_for is not None
+            self._exact, place = exact.columns(np.float64, self._sampled_for.place)
         self.size = len(place)
-        self.core_size = len(core_place)
+        self.core_size = len(in_core)
         self.place = place[: len(matrix.ground)]
 
-    def reduce(self, work: Rows) -> Rows:
-        """Pass a right-hand side on to the core, and return the core's rows of it."""
+    def _factorise_core(
+        self, in_core: Indices, core: Graph, held: Mask, nodes: SharedNodes
+    ) -> None:
+        self._sampled_for = None
+        vars(self).pop("_sampled", None)
+        sampled = Elimination(core, held, self._seed)
+        sampled.eliminate_all()
+        between, schur = sampled.remainder()
+        self._sampled, place = sampled.columns(np.float32)
+        del sampled
+        self._core = _sorted_edges(core, place)
+        shared = nodes.select(in_core[between])
+        self._interface = InterfaceFactor(private_comm(self.comm), schur, shared, self._seed)
+        self._sampled_for = _Sampled(in_core, place, self._core)
+        self.samplings += 1
+
+    def _keep_core_factor(self, in_core: Indices, core: Graph) -> bool:
+        """Take in a new core, if the factor of the old one serves it on every rank."""
+        old = self._sampled_for
+        if old is None or global_any(self.comm, not np.array_equal(old.nodes, in_core)):
+            return False
+        self._core = _sorted_edges(core, old.place)
+        return not global_any(self.comm, not _is_near(self._core, old.edges))
+
+    def reduce(self, work: Rows) -> tuple[Rows, Floats]:
+        """Pass a right-hand side b on to the core.
+
+        Returns the core's rows of it, and what our other rows add to bᵀ A⁻¹ b.
+        """
         count = len(self._exact.inverse_pivots)
-        sweeps.substitute_forward(self._exact, work, empty_parts(count, like=work))
-        return work[count:]
+        parts = empty_parts(count, like=work)
+        sweeps.substitute_forward(self._exact, work, parts)
+        return work[count:], add_parts(parts)
 
     def extend(self, work: Rows) -> None:
         """Complete the solution, after the core's rows have been solved for in place."""
@@ -82,7 +130,7 @@ class ApproximateFactor:
         """M⁻¹ times this rank's part of a vector."""
         work = np.zeros(self.size)
         work[self.place] = rhs
-        core = self.reduce(work)
+        core, _ = self.reduce(work)
         self.start_preconditioning(core)
         sweeps.substitute_back(self._sampled, core)
         self.extend(work)
@@ -112,6 +160,18 @@ class ApproximateFactor:
         """How far the weakest node lies below the strongest."""
         both = (self._exact, self._sampled)
         return global_max(self.comm, [part.inverse_pivots.max(initial=0) for part in both])
+
+
+def _is_near(new: Edges, old: Edges) -> bool:
+    grounded = old.ground > 0
+    if not (np.array_equal(new.ends, old.ends) and np.array_equal(new.ground > 0, grounded)):
+        return False
+    on_edges = new.weights / old.weights
+    for ratios in (on_edges, new.ground[grounded] / old.ground[grounded]):
+        if not 1 / _FURTHEST <= ratios.min(initial=1) <= ratios.max(initial=1) <= _FURTHEST:
+            return False
+    sample = np.log(on_edges[:: len(on_edges) // 10_000 | 1])
+    return not len(sample) or bool(sample.std() <= _SCATTER)
 
 
 def _own_graph(matrix: GroundedLaplacian) -> tuple[Graph, SharedNodes, float]:

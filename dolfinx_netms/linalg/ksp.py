@@ -41,8 +41,8 @@ class KspSolver:
         PETSc.garbage_cleanup(matrix.comm)
         self.iterations = 0
         self._solution, self._rhs = matrix.createVecs()
-        largest = matrix.getDiagonal(self._rhs).norm(PETSc.NormType.INFINITY)
-        self._scale = float(2.0 ** -np.frexp(largest)[1])
+        self._scale = self._scale_of(matrix)
+        self.factorisations = 1
         matrix.scale(self._scale)
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOperators(matrix)
@@ -50,6 +50,20 @@ class KspSolver:
             self.ksp.pc.setType(PETSc.PC.Type.PYTHON)
             self.ksp.pc.setPythonContext(preconditioner)
         self._set_up(defaults, overrides or {}, fields or {})
+
+    def _scale_of(self, matrix: PETSc.Mat) -> float:
+        largest = matrix.getDiagonal(self._rhs).norm(PETSc.NormType.INFINITY)
+        return float(2.0 ** -np.frexp(largest)[1])
+
+    def refactorise(self, matrix: PETSc.Mat) -> None:
+        """Take the entries of a matrix within the first one's pattern, and keep its ordering."""
+        self._scale = self._scale_of(matrix)
+        operator = self.ksp.getOperators()[0]
+        operator.zeroEntries()
+        operator.axpy(self._scale, matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        self.ksp.setUp()
+        self.ksp.pc.setUp()
+        self.factorisations += 1
 
     def _set_up(
         self, defaults: Options, overrides: Options, fields: Mapping[str, PETSc.IS]

@@ -3,9 +3,11 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
 from dolfinx_netms.base.arrays import Block, Floats
 from dolfinx_netms.base.errors import require_count
+from dolfinx_netms.base.parallel import global_any, global_max, global_norm, global_sum
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.linalg import policy
 from dolfinx_netms.linalg.ksp import KspSolver
@@ -14,6 +16,9 @@ from dolfinx_netms.linalg.recycling import RecycledGuess
 
 if TYPE_CHECKING:
     from dolfinx_netms.linalg.cg import ConjugateGradients
+
+#: An old solution that gives less than this share of a new load is no guess for it.
+_LEAST_LIKENESS = 1e-6
 
 
 class LinearSolver:
@@ -26,6 +31,9 @@ class LinearSolver:
         matrix: The matrix.
         petsc_options: The user's options.
         preconditioner: A context for a PETSc PC of type ``python``, to use with CG.
+
+    Attributes:
+        is_compiled: Whether it is our own CG.
     """
 
     def __init__(
@@ -36,21 +44,54 @@ class LinearSolver:
         preconditioner: object | None = None,
     ) -> None:
         self.matrix = matrix
-        options = policy.checked_options(petsc_options)
+        self._options = options = policy.checked_options(petsc_options)
+        self._preconditioner = preconditioner
         direct = policy.asks_for_direct(options)
         if direct is None:
             direct = preconditioner is None and policy.is_small(matrix)
+        self._is_direct = direct
         only_limits = options.keys() <= {"ksp_rtol", "ksp_max_it"}
-        self._is_compiled = not direct and preconditioner is None and only_limits
-        if self._is_compiled:
-            self._method: ConjugateGradients | KspSolver = _compiled_cg(
-                matrix, {**policy.CG, **options}
-            )
-        else:
-            self._method = _ksp(matrix, options, direct, preconditioner)
+        self.is_compiled = not direct and preconditioner is None and only_limits
+        self._method = self._new_method()
         own_guess = {"ksp_guess_type", "ksp_initial_guess_nonzero"} & options.keys()
         self._recycles = bool(self.rtol) and not own_guess
         self._recycled: RecycledGuess | None = None
+
+    def _new_method(self) -> "ConjugateGradients | KspSolver":
+        if self.is_compiled:
+            return _compiled_cg(self.matrix, {**policy.CG, **self._options})
+        self._analysed = self.matrix.weights > 0
+        return _ksp(self.matrix, self._options, self._is_direct, self._preconditioner)
+
+    def can_take(self, matrix: GroundedLaplacian) -> bool:
+        """Whether a matrix differs from ours in its values alone."""
+        ours = self.matrix
+        same = (
+            len(matrix.ground) == len(ours.ground)
+            and np.array_equal(matrix.ghosts, ours.ghosts)
+            and (matrix.edges is ours.edges or np.array_equal(matrix.edges, ours.edges))
+        )
+        return self._preconditioner is None and not global_any(matrix.comm, not same)
+
+    def update(self, matrix: GroundedLaplacian) -> None:
+        """Take such a matrix, and keep what still serves of the set-up."""
+        self.matrix = matrix
+        self._recycled = None
+        if not isinstance(self._method, KspSolver):
+            self._method.update(matrix)
+        elif self._is_direct and not global_any(matrix.comm, (matrix.weights > 0) > self._analysed):
+            self._method.refactorise(matrix.to_petsc())
+        else:
+            made = self._method.factorisations
+            del self._method
+            self._method = self._new_method()
+            assert isinstance(self._method, KspSolver)
+            self._method.factorisations += made
+
+    @property
+    def factorisations(self) -> int:
+        """How many factors or preconditioners have been made."""
+        return self._method.factorisations
 
     @property
     def rtol(self) -> float:
@@ -70,15 +111,25 @@ class LinearSolver:
             rtol: The relative error that is good enough.
             in_series: Whether the solution is much like those of the calls before.
         """
-        if rtol is not None and not self._is_compiled:
-            # Another preconditioner's residual can understate the error by orders of magnitude.
-            rtol = min(rtol, self.rtol)
-        in_lanes = self._is_compiled and rhs.ndim == 2 and rhs.shape[1] > 1
+        rtol = self._trusted(rtol)
+        in_lanes = self.is_compiled and rhs.ndim == 2 and rhs.shape[1] > 1
         if not in_series or not self._recycles or in_lanes:
             return self._method.solve(rhs, rtol)
         if rhs.ndim == 2:
             return np.array([self._solve_from_guess(column, rtol) for column in rhs.T]).T
         return self._solve_from_guess(rhs, rtol)
+
+    def energies(self, loads: sparse.csc_array, offsets: Floats, rtol: float) -> Floats:
+        """bᵀ A⁻¹ b for each column b, to a share of its sum with an offset, or to round-off."""
+        if not isinstance(self._method, KspSolver):
+            return self._method.energies(loads, offsets, rtol)
+        local = np.zeros(len(offsets))
+        for column in range(len(offsets)):
+            load = loads[:, [column]].toarray()[:, 0]
+            x = self._method.solve(load)
+            # This form is stationary at the solution, so its error is the square of that of x.
+            local[column] = (2 * load - self.matrix @ x) @ x
+        return global_sum(self.matrix.comm, local)
 
     def overwrite(self, block: Block, rtol: float) -> None:
         """Replace each column of a block by its solution, which saves the memory of another."""
@@ -90,6 +141,28 @@ class LinearSolver:
     def precondition(self, residual: Floats) -> Floats:
         """The preconditioner alone, or the factor, applied to a vector."""
         return self._method.precondition(residual)
+
+    def _trusted(self, rtol: float | None) -> float | None:
+        # Another preconditioner's residual can understate the error by orders of magnitude.
+        return rtol if rtol is None or self.is_compiled else min(rtol, self.rtol)
+
+    def solve_from(self, start: Floats, rhs: Floats, rtol: float | None = None) -> Floats:
+        """The solution for a vector, given that of a system which is probably much the same."""
+        rtol = self._trusted(rtol)
+        if not self._recycles:
+            return self._method.solve(rhs, rtol)
+        comm = self.matrix.comm
+        image = self.matrix @ start
+        # The load may have changed its size too. Rows that it does not reach have no say in that.
+        direction = rhs / (global_max(comm, rhs) or 1.0)
+        wanted, found = global_sum(comm, [direction @ rhs, direction @ image])
+        if abs(found) > _LEAST_LIKENESS * wanted:
+            guess = wanted / found * start
+            x = guess + self._method.solve(rhs - wanted / found * image, rtol, guess)
+            # The tolerance referred to the guess, which must not have been much the larger.
+            if global_norm(comm, x) >= 0.5 * global_norm(comm, guess):
+                return x
+        return self._method.solve(rhs, rtol)
 
     def _solve_from_guess(self, rhs: Floats, rtol: float | None) -> Floats:
         self._recycled = self._recycled or RecycledGuess(self.matrix)

@@ -7,15 +7,18 @@ partition, the order of edges, and the last digits of the values, which differ b
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Indices
-from dolfinx_netms.multiscale.grid import CoarseGrid, rounded_positions
+from dolfinx_netms.multiscale.grid import rounded_positions
 from dolfinx_netms.network.graph import Network
 
 
-def fingerprint(network: Network, grid: CoarseGrid) -> dict[str, int]:
-    """A checksum for each aspect of a network, by the name that an error gives it. Collective."""
+def fingerprint(network: Network, vertices: Floats) -> dict[str, int]:
+    """A checksum for each aspect of a network, by the name that an error gives it. Collective.
+
+    Positions are rounded to a share of the extent of some vertices.
+    """
     real = (network.conductance > 0) & (network.edges[:, 0] != network.edges[:, 1])
     ends = np.sort(network.with_ghosts(network.node_ids)[network.edges[real]], axis=1).T
-    positions = rounded_positions(network.x, grid.vertices).T
+    positions = rounded_positions(network.x, vertices).T
     local = {
         "coordinates": _checksum(network.node_ids, *positions),
         "edges": _checksum(*ends),

@@ -11,7 +11,7 @@ import numpy.typing as npt
 
 from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.errors import InputError, NetworkWarning, require_count
-from dolfinx_netms.base.parallel import collective_errors
+from dolfinx_netms.base.parallel import collective_errors, global_sum
 from dolfinx_netms.base.resources import require_memory, single_threaded
 from dolfinx_netms.multiscale import adaptive, extension, update
 from dolfinx_netms.multiscale.cover import Cover
@@ -200,6 +200,25 @@ class MultiscaleSpace:
         return replace(self, bases=bases, spectral_modes=asked)
 
     @single_threaded
+    def with_network(self, network: Network) -> "MultiscaleSpace":
+        """The same functions on this network after its coefficients changed. Collective.
+
+        Nothing is solved, and it works for any basis. The space grows less accurate as the network
+        changes: a solution's estimate says by how much, and ``tol`` repairs it. Nodes that have
+        joined the largest cluster get one more function in each patch.
+
+        Args:
+            network: The same nodes and edges, as from :meth:`Network.with_conductance`.
+        """
+        moved = update.moved_functions(self.functions, network)
+        space = MultiscaleSpace(moved.cover, tuple(moved.bases), moved.probes)
+        joined = (network.cluster == 0) & (self.network.cluster > 0)
+        touched = np.zeros(len(self.bases), dtype=np.int64)
+        touched[self.cover.grid.cells[self.cover.cell[np.flatnonzero(joined)]]] = 1
+        touched = np.minimum(global_sum(network.comm, touched), 1)
+        return space.with_fields(joined[:, None], touched) if touched.any() else space
+
+    @single_threaded
     def update(self, network: Network) -> "MultiscaleSpace":
         """The spectral space of this network after its conductances changed. Collective.
 
@@ -211,7 +230,7 @@ class MultiscaleSpace:
         if self.spectral_modes is None:
             raise InputError(
                 "only a space of spectral modes alone can be updated: other modes depend on the "
-                "whole network, so build the space again"
+                "whole network, so keep them as they are by with_network, or build the space again"
             )
         cover, bases = update.update_spectral(self.cover, self.bases, self.spectral_modes, network)
         return replace(self, cover=cover, bases=tuple(bases), probes=no_probes(cover))

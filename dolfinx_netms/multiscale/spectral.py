@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx_netms.multiscale.eigen import lowest_modes
 from dolfinx_netms.multiscale.extension import LocalModes, LocalSolver
 from dolfinx_netms.multiscale.patches import Patch
+from dolfinx_netms.network.clusters import clusters_by_size
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.network.partition import clusters_by_size
 
 _COMPILED_NODES = 100_000
 

@@ -130,19 +130,19 @@ def checked_edges(edges: npt.ArrayLike | None, num_nodes: int) -> Indices:
     return given.astype(np.int32 if num_nodes < 2**31 else np.int64)
 
 
-def node_numbers(nodes: npt.ArrayLike, num_nodes: int, name: str) -> Indices:
-    """Node numbers from a list of them, or from a mask over all nodes."""
-    given = np.atleast_1d(nodes)
+def item_numbers(items: npt.ArrayLike, count: int, name: str, item: str = "node") -> Indices:
+    """Node or edge numbers from a list of them, or from a mask over all."""
+    given = np.atleast_1d(items)
     if given.dtype == bool:
-        if given.shape != (num_nodes,):
-            raise InputError(f"{name} is a mask of shape {given.shape} for {num_nodes} nodes")
+        if given.shape != (count,):
+            raise InputError(f"{name} is a mask of shape {given.shape} for {count} {item}s")
         return np.flatnonzero(given)
     if given.ndim != 1 or (given.size and given.dtype.kind not in "iu"):
-        raise InputError(f"{name} must be a boolean mask or a list of whole node numbers")
+        raise InputError(f"{name} must be a boolean mask or a list of whole {item} numbers")
     reject_any(
-        (given < 0) | (given >= num_nodes),
+        (given < 0) | (given >= count),
         "entries",
-        lambda i: f"{name} names node {given[i]}, but the nodes are 0 to {num_nodes - 1}",
+        lambda i: f"{name} names {item} {given[i]}, but the {item}s are 0 to {count - 1}",
     )
     return given.astype(np.int64)
 
@@ -150,7 +150,7 @@ def node_numbers(nodes: npt.ArrayLike, num_nodes: int, name: str) -> Indices:
 def node_mask(nodes: npt.ArrayLike, num_nodes: int, name: str) -> Mask:
     """A mask over all nodes from a list of node numbers, or from such a mask."""
     mask = np.zeros(num_nodes, dtype=bool)
-    mask[node_numbers(nodes, num_nodes, name)] = True
+    mask[item_numbers(nodes, num_nodes, name)] = True
     return mask
 
 
@@ -165,11 +165,16 @@ def _coefficient(
     full = np.broadcast_to(given, count).copy()
 
     def describe(i: int) -> str:
-        joins = "" if ends is None else f" (nodes {ends[i, 0]} and {ends[i, 1]})"
-        return f"{item} {i}{joins} has {name} {full[i]:g}; it must be finite and not negative"
+        return bad_coefficient(name, full[i], i, None if ends is None else ends[i])
 
     reject_any(~(np.isfinite(full) & (full >= 0)), f"{item}s", describe)
     return full
+
+
+def bad_coefficient(name: str, value: float, number: int, ends: Indices | None) -> str:
+    """What is wrong with the coefficient of a node, or of an edge between two nodes."""
+    item = f"node {number}" if ends is None else f"edge {number} (nodes {ends[0]} and {ends[1]})"
+    return f"{item} has {name} {value:g}; it must be finite and not negative"
 
 
 def _box(box: npt.ArrayLike) -> Floats:

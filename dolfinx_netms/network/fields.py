@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import collective_errors, global_any, reject_anywhere
+from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.fem.evaluate import (
     Evaluation,
     distance_to_mesh,
@@ -77,6 +78,17 @@ def nodal_values(
         lambda i: f"{name} is {values[i]} at node {ids[i]}{when}, but must be finite",
     )
     return values
+
+
+def nodal_pattern(network: Network, field: Field, name: str, *, time: float = 0.0) -> Pattern:
+    """The same as a pattern. An array that is mostly zero is read in one pass. Collective."""
+    nodes = None
+    if isinstance(field, np.ndarray) and field.shape == (len(network.x),) and field.dtype == float:
+        nodes = np.flatnonzero(field != 0)
+    if global_any(network.comm, nodes is None or 4 * len(nodes) > len(network.x)):
+        return Pattern.of(nodal_values(network, field, name, time=time))
+    assert nodes is not None
+    return Pattern(nodes, nodal_values(network, field, name, where=nodes))
 
 
 def _plain_values(

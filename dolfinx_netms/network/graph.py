@@ -1,7 +1,7 @@
 """The distributed network."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from copy import copy as shallow_copy
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,17 +12,20 @@ import numpy.typing as npt
 from dolfinx import la
 from dolfinx.common import IndexMap
 
-from dolfinx_netms.base.arrays import Floats, Indices, Mask, sum_by
+from dolfinx_netms.base.arrays import Floats, Indices, Mask, find_sorted, sum_by
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import (
     collective_errors,
     global_any,
     global_max,
     on_root,
+    reject_anywhere,
     unlimited,
 )
-from dolfinx_netms.network.data import NetworkData, network_data, node_numbers
+from dolfinx_netms.network.clusters import shared_clusters
+from dolfinx_netms.network.data import NetworkData, bad_coefficient, item_numbers, network_data
 from dolfinx_netms.network.partition import Part, split
+from dolfinx_netms.network.sharing import gathered, on_touching_edges, own_values
 from dolfinx_netms.network.subdivision import subdivide
 
 #: A set of nodes: a label, a marker function of x with shape (3, n), the user's node numbers, or a
@@ -174,7 +177,7 @@ class Network:
                         f"not {mask.dtype} of shape {mask.shape}"
                     )
             else:
-                numbers = node_numbers(where, self.num_nodes, "the node set")
+                numbers = item_numbers(where, self.num_nodes, "the node set")
                 mask = np.zeros(len(self.x), dtype=bool)
                 mask[self.find(numbers)[1]] = True
         if global_any(self.comm, mask):
@@ -187,10 +190,7 @@ class Network:
 
     def find(self, numbers: Indices) -> tuple[Mask, Indices]:
         """Which of the user's node numbers are on this rank, and their positions here."""
-        positions = np.searchsorted(self.node_ids, numbers)
-        here = positions < len(self.node_ids)
-        here[here] = self.node_ids[positions[here]] == numbers[here]
-        return here, positions[here]
+        return find_sorted(self.node_ids, numbers)
 
     def with_ghosts(self, values: npt.NDArray[Any]) -> npt.NDArray[Any]:
         """Append to nodal values those of the other ranks' nodes that edges reach. Collective."""
@@ -209,16 +209,16 @@ class Network:
             values: One row for each of this rank's nodes.
             root: The only rank to get them; the others get None. By default all do.
         """
-        return _gather(self.comm, np.asarray(values), self.node_ids, root)
+        return gathered(self.comm, np.asarray(values), self.node_ids, root)
 
     def gather_edges(self, values: npt.ArrayLike, *, root: int | None = None) -> Any:
         """The same as :meth:`gather`, for values on edges. Collective."""
-        return _gather(self.comm, np.asarray(values), self.edge_ids, root)
+        return gathered(self.comm, np.asarray(values), self.edge_ids, root)
 
     def gather_data(self) -> NetworkData | None:
         """The whole network as plain arrays on rank 0, and None elsewhere. Collective."""
 
-        def gathered(arrays: Mapping[str, Any], gather: Callable[..., Any]) -> dict[str, Any]:
+        def on_first_rank(arrays: Mapping[str, Any], gather: Callable[..., Any]) -> dict[str, Any]:
             return {name: gather(values, root=0) for name, values in arrays.items()}
 
         data = NetworkData(
@@ -226,10 +226,10 @@ class Network:
             self.gather_edges(self.with_ghosts(self.node_ids)[self.edges], root=0),
             self.gather_edges(self.conductance, root=0),
             self.gather(self.capacity, root=0),
-            gathered(self.labels, self.gather),
+            on_first_rank(self.labels, self.gather),
             self.box,
-            gathered(self.node_data, self.gather),
-            gathered(self.edge_data, self.gather_edges),
+            on_first_rank(self.node_data, self.gather),
+            on_first_rank(self.edge_data, self.gather_edges),
             self.notes,
             self.viscosity,
             self.diffusivity,
@@ -240,16 +240,42 @@ class Network:
         return data if self.comm.rank == 0 else None
 
     def with_conductance(self, conductance: npt.ArrayLike | None) -> Self:
-        """A copy with other conductances, read on rank 0 in the user's order. Collective."""
-        unknown = dict.fromkeys(("physics", "viscosity", "diffusivity"))
-        copy = self._with_coefficient("conductance", conductance, **unknown)
+        """A copy with other conductances, which shares all else with this one. Collective.
+
+        Assign it to a problem's ``space``, and the problem keeps what it can of its set-up.
+
+        Args:
+            conductance: One number, or one per edge in the user's order, read on rank 0. Or, on
+                every rank, one for each of its own edges. Zero closes an edge.
+
+        Example:
+            >>> chain = netms.Network([0, 1, 2], [[0, 1], [1, 2]], conductance=1, capacity=1)
+            >>> chain.with_conductance([5, 0]).num_clusters
+            2
+        """
+        own = self._coefficients(conductance, "conductance", "edge")
+        touching = on_touching_edges(self.comm, self.index_map, self.touching_edges, own)
+        touching.flags.writeable = False
+        copy = self._copy()
+        copy.touching_conductance = touching
+        copy.conductance = touching[: len(own)]
+        vars(copy).pop("degree", None)
+        if global_any(self.comm, (own > 0) != (self.conductance > 0)):
+            copy.cluster = shared_clusters(
+                self.comm, self.touching_edges, touching, self.node_ids, self.with_ghosts
+            )
+            copy.num_clusters = int(global_max(self.comm, copy.cluster)) + 1
+        copy.physics = copy.viscosity = copy.diffusivity = None
         # It would stand in for the new conductances in a permeability.
         copy.edge_data.pop("hydraulic_factor", None)
         return copy
 
     def with_capacity(self, capacity: npt.ArrayLike | None) -> Self:
         """The same for capacities: pore volumes times a compressibility, say. Collective."""
-        return self._with_coefficient("capacity", capacity)
+        copy = self._copy()
+        copy.capacity = self._coefficients(capacity, "capacity", "node")
+        copy.capacity.flags.writeable = False
+        return copy
 
     def subdivided(self, parts: npt.ArrayLike | None) -> Self:
         """A copy with each edge split into equal pieces, for walls that leak. Collective.
@@ -276,17 +302,38 @@ class Network:
 
         return self.from_root(split_up, self.comm)
 
-    def _with_coefficient(self, name: str, values: npt.ArrayLike | None, **others: Any) -> Self:
-        data = self.gather_data()
+    def has_graph_of(self, other: "Network") -> bool:
+        """Whether the two differ in their coefficients at most. Collective.
 
-        def changed() -> NetworkData:
-            assert data is not None
-            given: dict[str, Any] = {"conductance": data.conductance, "capacity": data.capacity}
-            given[name] = values
-            checked = network_data(data.x, data.edges, **given)
-            return replace(data, **{name: getattr(checked, name)}, **others)
+        :meta private:
+        """
+        if self.index_map is other.index_map:
+            return True
+        arrays = ("x", "node_ids", "touching_edges")
+        same = all(np.array_equal(getattr(self, name), getattr(other, name)) for name in arrays)
+        return self.comm.size == other.comm.size and not global_any(self.comm, not same)
 
-        return self.from_root(changed, self.comm)
+    def _copy(self) -> Self:
+        """A network with the same arrays, in dictionaries of its own."""
+        copy = shallow_copy(self)
+        copy.labels = {name: mask.copy() for name, mask in self.labels.items()}
+        copy.node_data = dict(self.node_data)
+        copy.edge_data = dict(self.edge_data)
+        return copy
+
+    def _coefficients(self, given: npt.ArrayLike | None, name: str, item: str) -> Floats:
+        """New values at this rank's nodes or edges, checked. Collective."""
+        ids = self.node_ids if item == "node" else self.edge_ids
+        values = own_values(self.comm, given, ids, name, item)
+        if global_any(self.comm, not 0 <= values.min(initial=0) <= values.max(initial=0) < np.inf):
+            ends = self.with_ghosts(self.node_ids)[self.edges]
+
+            def describe(i: int) -> str:
+                return bad_coefficient(name, values[i], ids[i], None if item == "node" else ends[i])
+
+            bad = ~(np.isfinite(values) & (values >= 0))
+            reject_anywhere(self.comm, bad, ids, f"{item}s", describe)
+        return values
 
 
 def _receive_part(make: Callable[[], NetworkData], comm: MPI.Comm) -> Part:
@@ -303,19 +350,3 @@ def _receive_part(make: Callable[[], NetworkData], comm: MPI.Comm) -> Part:
         for rank, other in enumerate(others, start=1):
             private.send(other, dest=rank)
     return part
-
-
-def _gather(comm: MPI.Comm, values: npt.NDArray[Any], ids: Indices, root: int | None) -> Any:
-    with collective_errors(comm):
-        if values.shape[:1] != ids.shape:
-            raise InputError(f"rank {comm.rank} has {len(ids)} items, not shape {values.shape}")
-    if comm.size == 1:
-        return values.copy()
-    large = unlimited(comm)
-    pieces = large.allgather((ids, values)) if root is None else large.gather((ids, values), root)
-    if pieces is None:
-        return None
-    rows = np.concatenate([piece[1] for piece in pieces])
-    whole = np.empty_like(rows)
-    whole[np.concatenate([piece[0] for piece in pieces])] = rows
-    return whole

@@ -4,10 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from dolfinx_netms.base.arrays import Floats, Indices, group_by
+from dolfinx_netms.network.clusters import clusters_by_size
 from dolfinx_netms.network.data import NetworkData
 from dolfinx_netms.network.frame import Frame, face_labels, fit_frame
 
@@ -50,17 +49,6 @@ def bisect(points: Floats, weights: Floats, parts: int) -> Indices:
     owner[below] = bisect(points[below], weights[below], lower)
     owner[above] = lower + bisect(points[above], weights[above], parts - lower)
     return owner
-
-
-def clusters_by_size(edges: Indices, num_nodes: int) -> Indices:
-    """The connected cluster of each node, numbered from the largest down."""
-    order, start = group_by(edges[:, 0], num_nodes)
-    graph = sparse.csr_array((np.ones(len(edges)), edges[order, 1], start), (num_nodes, num_nodes))
-    count, cluster = csgraph.connected_components(graph, directed=False)
-    if count == 1:
-        return cluster
-    by_size = np.argsort(-np.bincount(cluster), kind="stable")
-    return np.argsort(by_size).astype(np.int32)[cluster]
 
 
 def split(data: NetworkData, ranks: int) -> Iterator[Part]:

@@ -49,7 +49,7 @@ class _Operator:
         )
         return cluster, (rows | columns)[cluster]
 
-    def as_laplacian(self, x: Floats) -> GroundedLaplacian:
+    def as_laplacian(self, x: Floats | None) -> GroundedLaplacian:
         """The matrix of a diffusion as edges, for pores at some positions."""
         upper = sparse.triu(self.couplings, 1, format="coo")
         ground = np.where(self.ties > self._noise, self.ties, 0.0)
@@ -161,20 +161,35 @@ class Solver:
 
     def _solve_regular(self, operator: _Operator, rhs: Floats) -> Floats:
         old = self._set_up_for
-        same_size = old is not None and old.matrix.shape == operator.matrix.shape
-        if old and same_size and operator.equals(old):
+        if old is not None and old.matrix.shape != operator.matrix.shape:
+            old = None
+        if old and operator.equals(old):
             return self._solve_directly(operator, rhs)
-        if old and same_size and operator.is_near(old):
-            x = self._solve_nearby(operator, rhs)
-            if x is not None:
-                return x
+        if old and (x := self._solve_nearby(operator, old, rhs)) is not None:
+            return x
         self._set_up_for = None
-        self._solver = self._new_solver(operator)
-        self.setups += 1
-        x = self._solve_directly(operator, rhs)
+        is_updated = old is not None and self._update_solver(operator)
+        if not is_updated:
+            self._solver = self._new_solver(operator)
+            self.setups += 1
+        before = self._solver.iterations
+        x = self._solve_directly(operator, rhs, self._last if is_updated else None)
         self._set_up_for = operator
-        self._iterations = self._solver.iterations
+        self._iterations = self._solver.iterations - before
         return x
+
+    def _update_solver(self, operator: _Operator) -> bool:
+        """Give the solver new values, if the throats are the same."""
+        solver = self._solver
+        if not (operator.is_diffusion and isinstance(solver, LinearSolver)):
+            return False
+        matrix = operator.as_laplacian(solver.matrix.x)
+        if not solver.can_take(matrix):
+            return False
+        before = solver.factorisations
+        solver.update(matrix)
+        self.setups += solver.factorisations - before
+        return True
 
     def _new_solver(self, operator: _Operator) -> LinearSolver | KspSolver:
         options = {"ksp_rtol": _RTOL, **self._options}
@@ -188,21 +203,29 @@ class Solver:
             x = np.ascontiguousarray(self._network["pore.coords"], dtype=np.float64)
         return LinearSolver(operator.as_laplacian(x), options)
 
-    def _solve_directly(self, operator: _Operator, rhs: Floats) -> Floats:
+    def _solve_directly(
+        self, operator: _Operator, rhs: Floats, start: Floats | None = None
+    ) -> Floats:
         solver = self._solver
-        x = solver.solve(rhs)
+        if start is not None and isinstance(solver, LinearSolver):
+            x = solver.solve_from(start, rhs)
+        else:
+            x = solver.solve(rhs)
         if not solver.rtol:
             # A factor rounds weak throats away beside strong ones, and a correction restores them.
             exact = solver.matrix if isinstance(solver, LinearSolver) else operator.matrix
             x += solver.solve(rhs - exact @ x)
         if not self._options and not _is_solution(operator, rhs, x):
             raise ConvergenceError("the matrix is singular, or too near it for double precision")
+        self._last = x
         return x
 
-    def _solve_nearby(self, operator: _Operator, rhs: Floats) -> Floats | None:
+    def _solve_nearby(self, operator: _Operator, old: _Operator, rhs: Floats) -> Floats | None:
         """The solution by CG with the old matrix's preconditioner, if that converges soon."""
         solver = self._solver
-        assert isinstance(solver, LinearSolver)
+        # The compiled solver judges for itself whether its factor still serves.
+        if not isinstance(solver, LinearSolver) or solver.is_compiled or not operator.is_near(old):
+            return None
         inverse = sparse.linalg.LinearOperator(
             operator.matrix.shape, solver.precondition, dtype=float
         )

@@ -2,53 +2,42 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
-
-import numpy as np
+from weakref import ref
 
 from dolfinx_netms.analysis.enrichment import coarse_accuracy, enrich
-from dolfinx_netms.base.arrays import Floats, Mask
+from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError, require_positive
-from dolfinx_netms.base.parallel import reject_anywhere
 from dolfinx_netms.base.resources import require_memory
 from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.problems.solution import Evidence, Solution
+from dolfinx_netms.response.reach import Reach
+from dolfinx_netms.response.space import ResponseSpace
 from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.stepping.march import march
 from dolfinx_netms.stepping.observers import Derive, Records, SavedStates
 from dolfinx_netms.stepping.records import Quantity, Record, checked_record
 from dolfinx_netms.stepping.run import Accuracy, Run
 from dolfinx_netms.stepping.times import TimeGrid
-from dolfinx_netms.systems.conditions import Source
+from dolfinx_netms.systems.conditions import Load, Source
 from dolfinx_netms.systems.equations import Equations
 from dolfinx_netms.systems.inputs import Inputs, Tape
 from dolfinx_netms.systems.loads import Loads
 from dolfinx_netms.systems.system import Workspace
 
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Load:
-    """One case of ``solve_many``. What is left out is the problem's own.
-
-    Args:
-        bcs: Conditions that fix the same nodes as the problem's.
-        source: The source.
-        initial: The initial state, or a solution to go on from.
-    """
-
-    bcs: Sequence[Any] | None = None
-    source: Source | None = None
-    initial: Any = None
+#: What a problem is posed on.
+Model = MultiscaleSpace | ResponseSpace | Network
 
 
-def network_of(space: MultiscaleSpace | Network) -> Network:
+def network_of(space: Model) -> Network:
     """The network of what a problem is posed on."""
-    if not isinstance(space, MultiscaleSpace | Network):
+    if not isinstance(space, Model):
         raise InputError(
-            f"a problem needs a Network or a MultiscaleSpace, not {type(space).__name__}"
+            "a problem needs a Network or a MultiscaleSpace, or a ResponseSpace, not "
+            + type(space).__name__
         )
     return space if isinstance(space, Network) else space.network
 
@@ -56,7 +45,7 @@ def network_of(space: MultiscaleSpace | Network) -> Network:
 class Problem[Result](ABC):
     """A kind of problem says how to read its inputs. This class does the rest."""
 
-    space: MultiscaleSpace | Network
+    space: Model
     bcs: Sequence[Any]
     source: Source
     _steady: bool
@@ -85,9 +74,22 @@ class Problem[Result](ABC):
 
     @property
     def _workspace(self) -> Workspace:
-        if self._kept is None or self._kept.space is not self.space:
-            self._kept = Workspace(self.space, self._settings)
+        space = self.space
+        if isinstance(space, ResponseSpace):
+            return space.workspace
+        kept = self._kept
+        if kept is not None and kept.space is space:
+            return kept
+        if kept is not None and isinstance(space, Network) and kept.move_to(space):
+            return kept
+        self._kept = Workspace(space, self._settings)
         return self._kept
+
+    def _reach(self, initial: Floats | None, loads: int) -> list[Reach]:
+        """The observer that a run on a response space needs."""
+        if isinstance(self.space, ResponseSpace):
+            return [Reach(self.space, initial, loads, steady=self._steady)]
+        return []
 
     def _bcs_of(self, load: Load) -> Sequence[Any]:
         return self.bcs if load.bcs is None else load.bcs
@@ -107,7 +109,7 @@ class Problem[Result](ABC):
 
     def _run(self, loads: Sequence[Load], grid: TimeGrid, initial: Floats | None) -> Run:
         inputs, initial, datum = self._inputs(loads, grid.time(1), initial)
-        tape = Tape(inputs, grid.steps, grid.time, keep=isinstance(self.space, MultiscaleSpace))
+        tape = Tape(inputs, grid.steps, grid.time, keep=not isinstance(self.space, Network))
         return Run(grid, tape, initial, datum, range(len(loads)))
 
     def _solve(
@@ -126,11 +128,13 @@ class Problem[Result](ABC):
         estimates = []
         if tol is not None:
             accuracy = replace(accuracy, tol=require_positive("tol", tol), with_values=controlled)
-        if tol is not None and isinstance(self.space, MultiscaleSpace):
+        if tol is not None and not isinstance(self.space, Network):
             if len(run.loads) > 1:
-                raise InputError("on a multiscale space, give tol to solve, one load at a time")
-            self._kept, estimate = enrich(run, self._workspace, times, tol, controlled)
-            self.space = self._kept.space
+                raise InputError("on a reduced space, give tol to solve, one load at a time")
+            enriched, estimate = enrich(run, self._workspace, times, tol, controlled)
+            if isinstance(enriched.space, MultiscaleSpace):
+                self._kept = enriched
+                self.space = enriched.space
             estimates.append(estimate)
             accuracy = coarse_accuracy(tol, steps, accuracy.every_step)
 
@@ -139,8 +143,11 @@ class Problem[Result](ABC):
         step_times = run.grid.step_times
         saved = SavedStates(run.grid, times, len(run.loads), derive=self._derive)
         records = Records(accuracy.every_step, len(run.loads), len(step_times))
-        march(run, workspace, accuracy, [saved, records])
+        reach = self._reach(run.initial, len(run.loads)) if tol is None else []
+        march(run, workspace, accuracy, [saved, records, *reach])
         run.tape.close()
+        for each in reach:
+            each.warn_if_exceeded()
         equations = run.frame(1).equations
         if self._steady:
             equations.floating.warn_if_undetermined([values[0] for values in saved.values])
@@ -156,6 +163,8 @@ class Problem[Result](ABC):
                 balances,
                 kept,
                 list(estimates),
+                workspace.settings,
+                ref(workspace),
             )
             count = run.grid.steps * len(run.loads)
             solution = self._solution(
@@ -173,7 +182,7 @@ class Problem[Result](ABC):
         recorded: Floats,
         steps: int,
     ) -> Solution:
-        space = self.space if isinstance(self.space, MultiscaleSpace) else None
+        space = None if isinstance(self.space, Network) else self.space
         records = {
             name: values + quantity.of_constant * evidence.datum
             for (name, quantity), values in zip(record.items(), recorded, strict=True)
@@ -185,7 +194,7 @@ class Problem[Result](ABC):
     def _require_room(self, run: Run, times: int, records: int) -> None:
         loads = len(run.loads)
         steps = run.grid.steps
-        copies = 1 if isinstance(self.space, MultiscaleSpace) else 2
+        copies = 2 if isinstance(self.space, Network) else 1
         require_memory(
             self.network.comm,
             8.0
@@ -193,30 +202,3 @@ class Problem[Result](ABC):
             f"keeping {times * loads:,} states and {steps:,} steps",
             "save fewer times, record rates and averages instead, or take fewer steps",
         )
-
-
-def listed_loads(loads: Sequence[Load]) -> list[Load]:
-    """The argument of ``solve_many``, checked."""
-    listed = list(loads)
-    if not listed or not all(isinstance(load, Load) for load in listed):
-        raise InputError("solve_many takes a list of one or more Load objects")
-    return listed
-
-
-def common_fixed(network: Network, loads: Sequence[Loads]) -> Mask:
-    """The nodes that the loads fix, which must be the same for all. Collective."""
-    fixed = loads[0].boundary.fixed
-    ids = network.node_ids
-    for number, other in enumerate(loads[1:], start=1):
-        reject_anywhere(
-            network.comm,
-            other.boundary.fixed != fixed,
-            ids,
-            "nodes",
-            partial(_differ, number, ids),
-        )
-    return fixed
-
-
-def _differ(number: int, ids: np.ndarray, node: int) -> str:
-    return f"loads 0 and {number} must fix the same nodes, but differ at node {ids[node]}"

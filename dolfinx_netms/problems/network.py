@@ -1,34 +1,43 @@
 """Steady and transient problems on a network alone, fine or multiscale."""
 
+import copy
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 from petsc4py import PETSc
 
+from dolfinx_netms.analysis.edge_changes import (
+    EdgeChanges,
+    SteadyState,
+    checked_changes,
+    edge_changes,
+)
 from dolfinx_netms.base.arrays import Floats, Mask
-from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.base.parallel import global_any
+from dolfinx_netms.base.errors import InputError, NetworkWarning, require_positive
 from dolfinx_netms.base.petsc import Options, create_vector
 from dolfinx_netms.base.resources import single_threaded
-from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.multiscale.two_level import TwoLevelPreconditioner
-from dolfinx_netms.network.fields import Field, is_zero, nodal_values, nonnegative_values
+from dolfinx_netms.network.fields import Field, is_zero, nodal_values
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.operators.diffusion import Diffusion
-from dolfinx_netms.problems.base import Load, Problem, common_fixed
+from dolfinx_netms.problems.base import Model, Problem
 from dolfinx_netms.problems.solution import Solution
 from dolfinx_netms.problems.steady import Steady
 from dolfinx_netms.problems.transient import Transient
+from dolfinx_netms.response.space import ResponseSpace
 from dolfinx_netms.spaces.layout import Layout
 from dolfinx_netms.spaces.nodal import NodalSpace
 from dolfinx_netms.spaces.reduced import ReducedSpace
 from dolfinx_netms.spaces.space import SolverSettings
+from dolfinx_netms.stepping.records import Record, checked_record
 from dolfinx_netms.systems.boundary import Boundary
-from dolfinx_netms.systems.conditions import DirichletBC, Source
+from dolfinx_netms.systems.conditions import DirichletBC, Load, Source
 from dolfinx_netms.systems.equations import NetworkEquations
-from dolfinx_netms.systems.loads import Loads, read_loads, total
+from dolfinx_netms.systems.loads import Loads, common_fixed, read_loads, read_reaction, total
 
 #: Values that all lie within this share of their size are solved for as differences.
 _NARROW = 0.01
@@ -57,18 +66,10 @@ class System:
     lift: PETSc.Vec
 
 
-def read_reaction(network: Network, reaction: Field) -> Floats | None:
-    """The coefficients at this rank's nodes, or None if all are zero. Collective."""
-    if is_zero(network, reaction):
-        return None
-    values = nonnegative_values(network, reaction, "the reaction")
-    return values if global_any(network.comm, values) else None
-
-
 class _NetworkProblem(Problem[Solution]):
     def __init__(
         self,
-        space: MultiscaleSpace | Network,
+        space: Model,
         *,
         bcs: Sequence[DirichletBC] = (),
         source: Source = 0.0,
@@ -101,11 +102,15 @@ class _NetworkProblem(Problem[Solution]):
         """Independent coarse functions under these conditions; 0 if fine. Collective."""
         equations = self._equations_for(Boundary(self.network, self.bcs).fixed)
         space = self._workspace.system(equations).space
-        return space.coarse.size if isinstance(space, ReducedSpace) else 0
+        if isinstance(space, ReducedSpace):
+            return space.coarse.size
+        return space.size if isinstance(self.space, ResponseSpace) else 0
 
     @single_threaded
     def assemble(self, time: float = 0.0) -> System:
         """R, L_H, C_H and the load at a time, as PETSc objects. Collective."""
+        if isinstance(self.space, ResponseSpace):
+            raise InputError("a response space gives its matrices by its method state_space")
         equations, (loads,) = self._read([Load()], 0.0)
         system = self._workspace.system(equations)
         assert isinstance(system.space, NodalSpace | ReducedSpace)
@@ -125,11 +130,17 @@ class _NetworkProblem(Problem[Solution]):
             read_loads(Boundary(network, self._bcs_of(load)), self._source_of(load), datum)
             for load in loads
         ]
-        return self._equations_for(common_fixed(network, read)), read
+        return self._equations_for(
+            common_fixed(network, {k: each.boundary for k, each in enumerate(read)})
+        ), read
 
     def _equations_for(self, fixed: Mask) -> NetworkEquations:
         network = self.network
         reaction = read_reaction(network, self.reaction)
+        if isinstance(self.space, ResponseSpace):
+            if self._settings.petsc_options:
+                raise InputError("a response space needs no linear solver; leave petsc_options out")
+            return self.space.equations_for(reaction, fixed, self._steady)
         if self._equations is None or not self._equations.matches(network, reaction, fixed):
             transport = Diffusion(network)
             self._equations = NetworkEquations(transport, reaction, fixed, steady=self._steady)
@@ -164,7 +175,7 @@ class SteadyProblem(_NetworkProblem, Steady[Solution]):
     none; a net source there is an error.
 
     Args:
-        space: A multiscale space, or a network for the fine model.
+        space: A multiscale or response space, or a network for the fine model.
         bcs: Dirichlet conditions. Everywhere else, nothing crosses the boundary.
         source: The rate f into each node: a number, an array, or a function f(x).
         reaction: The coefficient r at each node, not negative.
@@ -179,6 +190,66 @@ class SteadyProblem(_NetworkProblem, Steady[Solution]):
         0.75
     """
 
+    @single_threaded
+    def vary_edges(
+        self,
+        edges: npt.ArrayLike,
+        record: Record,
+        *,
+        factor: npt.ArrayLike = 0.0,
+        tol: float = 1e-7,
+    ) -> EdgeChanges:
+        """The records with each of many edges closed or scaled in turn. Collective.
+
+        The results are those of a new solve for each edge, at a small share of the cost. They come
+        from the fine model whatever ``space`` is, since no reduced space resolves a single edge.
+
+        Args:
+            edges: The user's edge numbers, or a mask over all edges; the same on every rank.
+            record: Named rates and averages.
+            factor: What to multiply an edge's conductance by: one number, or one for each of them.
+            tol: The error allowed in each change, as a share of that change.
+
+        Example:
+            >>> twins = netms.Network([0, 1], [[0, 1], [0, 1]], conductance=[1, 3], capacity=1)
+            >>> bcs = [netms.dirichletbc(1.0, "left"), netms.dirichletbc(0.0, "right")]
+            >>> problem = netms.SteadyProblem(twins, bcs=bcs)
+            >>> problem.vary_edges([0, 1], {"in": netms.Rate("left")}).records["in"]
+            array([3., 1.])
+        """
+        numbers, factors = checked_changes(self.network, edges, factor)
+        tol = require_positive("tol", tol)
+        if not checked_record(record):
+            raise InputError("vary_edges needs at least one record")
+        fine = self if isinstance(self.space, Network) else self._on(self.network)
+        return edge_changes(fine._steady_state(record), record, numbers, factors, tol)
+
+    def _on(self, network: Network) -> "SteadyProblem":
+        """The same problem on a network, with a set-up of its own."""
+        problem = copy.copy(self)
+        problem.space = network
+        problem._kept = problem._equations = None
+        if not isinstance(self.space, Network):
+            problem._settings = SolverSettings()
+        return problem
+
+    def _steady_state(self, record: Record) -> SteadyState:
+        def records_of(solution: Solution) -> Floats:
+            return np.array([solution.records[name][0] for name in record])
+
+        def solve_on(network: Network) -> Floats:
+            # What floats there has been warned of here.
+            with warnings.catch_warnings(action="ignore", category=NetworkWarning):
+                return records_of(self._on(network).solve(record=record))
+
+        solution = self.solve(record=record)
+        evidence = solution._evidence
+        frame = solution._balance(None, "varying edges").frame
+        source = total(frame.loads[0], frame.equations.size, lifts=False)
+        system = self._workspace.system(frame.equations)
+        values = evidence.values[0]
+        return SteadyState(system, values, source, evidence.datum, records_of(solution), solve_on)
+
 
 class TransientProblem(_NetworkProblem, Transient[Solution]):
     """``C du/dt + L u + r u = f``, fine or multiscale.
@@ -187,7 +258,7 @@ class TransientProblem(_NetworkProblem, Transient[Solution]):
     and ``reaction`` anew. The set-up is kept while it still fits.
 
     Args:
-        space: A multiscale space, or a network for the fine model.
+        space: A multiscale or response space, or a network for the fine model.
         bcs: Dirichlet conditions. Everywhere else, nothing crosses the boundary.
         source: The rate f into each node: a number, an array, a function f(x) or f(x, t), or one
             or a list of :class:`Modulated`.
@@ -208,7 +279,7 @@ class TransientProblem(_NetworkProblem, Transient[Solution]):
 
     def __init__(
         self,
-        space: MultiscaleSpace | Network,
+        space: Model,
         *,
         bcs: Sequence[DirichletBC] = (),
         source: Source = 0.0,

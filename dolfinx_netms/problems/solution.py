@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,14 +9,21 @@ import numpy as np
 
 from dolfinx_netms.analysis.conservative import balanced_flux
 from dolfinx_netms.analysis.estimate import ErrorEstimate, estimate_error
+from dolfinx_netms.analysis.sensitivity import sensitivity
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.graph import Network, Nodes
 from dolfinx_netms.operators.operator import Operator
+from dolfinx_netms.response.space import ResponseSpace
+from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.stepping.observers import Balance
+from dolfinx_netms.stepping.records import Quantity
 from dolfinx_netms.stepping.run import Run
+from dolfinx_netms.systems.equations import Equations, NetworkEquations
+from dolfinx_netms.systems.system import Workspace
 
 
 @dataclass(frozen=True)
@@ -30,6 +37,8 @@ class Evidence:
         balances: Those of the steps that end at saved times; None if steps were not equal.
         run: The run, if its space was reduced and its steps were equal.
         estimates: The error estimate, once there is one.
+        settings: The user's choices for the linear solver.
+        workspace: The problem's set-up, for as long as the problem keeps it.
     """
 
     transport: Operator
@@ -38,6 +47,8 @@ class Evidence:
     balances: Mapping[int, Balance] | None = None
     run: Run | None = None
     estimates: list[ErrorEstimate] = field(default_factory=list)
+    settings: SolverSettings | None = None
+    workspace: Callable[[], Workspace | None] | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,7 +60,7 @@ class Solution:
 
     Attributes:
         network: The network.
-        space: The multiscale space that was used, or None for the fine model.
+        space: The reduced space that was used, or None for the fine model.
         times: The saved times.
         step_times: The start and the end of every step.
         records: Each recorded number at ``step_times``.
@@ -57,7 +68,7 @@ class Solution:
     """
 
     network: Network
-    space: MultiscaleSpace | None
+    space: MultiscaleSpace | ResponseSpace | None
     times: Floats
     step_times: Floats
     records: Mapping[str, Floats]
@@ -66,7 +77,8 @@ class Solution:
     _fluxes: dict[int, Floats] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        model = "multiscale" if self.space else "fine"
+        model = "multiscale" if isinstance(self.space, MultiscaleSpace) else "response"
+        model = model if self.space else "fine"
         steps = len(self.step_times) - 1
         when = f"{steps} steps to t = {self.step_times[-1]:g}" if steps else "steady"
         return (
@@ -146,16 +158,59 @@ class Solution:
 
     @single_threaded
     def estimate_error(self) -> ErrorEstimate:
-        """How far a multiscale solution is from the fine one, to about two digits. Collective."""
+        """How far a reduced solution is from the fine one, to about two digits. Collective."""
         evidence = self._evidence
         if self.space is None:
             raise InputError("this is the fine solution; only a multiscale one has an estimate")
         if evidence.run is None:
             raise _needs_equal_steps("an error estimate")
         if not evidence.estimates:
-            estimate = estimate_error(evidence.run, self.space, self.times, evidence.values)
+            workspace = self._workspace(evidence.run.frame(1).equations)
+            estimate = estimate_error(evidence.run, workspace, self.times, evidence.values)
             evidence.estimates.append(estimate)
         return evidence.estimates[0]
+
+    @single_threaded
+    def sensitivity(self, record: Quantity) -> Floats:
+        """The derivative of a steady rate or average by each of this rank's edges' conductances.
+
+        Collective. It takes one adjoint solve, with the problem's set-up if that is still there.
+        On a multiscale space it is the derivative with the space's functions held as they are.
+
+        Args:
+            record: A :class:`Rate` or an :class:`Average`. It need not have been recorded.
+
+        Example:
+            >>> chain = netms.Network([0, 1, 2], [[0, 1], [1, 2]], conductance=[1, 3], capacity=1)
+            >>> bcs = [netms.dirichletbc(1.0, "left"), netms.dirichletbc(0.0, "right")]
+            >>> netms.SteadyProblem(chain, bcs=bcs).solve().sensitivity(netms.Rate("left"))
+            array([0.5625, 0.0625])
+        """
+        if not isinstance(record, Quantity):
+            raise InputError(f"sensitivity takes a Rate or an Average, not {record!r}")
+        if len(self.step_times) > 1:
+            raise InputError("only a steady solution has a sensitivity, and this one is transient")
+        if isinstance(self.space, ResponseSpace):
+            raise InputError(
+                "a response space holds no adjoint solution; for a sensitivity, solve on the "
+                "network or on a multiscale space"
+            )
+        equations = self._balance(None, "a sensitivity").frame.equations
+        if not isinstance(equations, NetworkEquations):
+            raise InputError("a sensitivity is for a network alone, not for a coupled problem")
+        system = self._workspace(equations).system(equations)
+        return sensitivity(system, self._evidence.values[0], record)
+
+    def _workspace(self, equations: Equations) -> Workspace:
+        """The problem's own if that still holds these equations, or else a new one."""
+        if isinstance(self.space, ResponseSpace):
+            return self.space.workspace
+        evidence = self._evidence
+        kept = evidence.workspace() if evidence.workspace else None
+        if global_any(self.network.comm, kept is None or not kept.holds(equations)):
+            return Workspace(self.space or self.network, evidence.settings)
+        assert kept is not None
+        return kept
 
     def _values(self, time: float | None) -> Floats:
         return np.nan_to_num(self._evidence.values[self._index(time)])

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_netms.base.resources import single_threaded
-from dolfinx_netms.problems.base import Load, Problem, listed_loads
+from dolfinx_netms.problems.base import Problem
 from dolfinx_netms.stepping.march import prepare
 from dolfinx_netms.stepping.records import Quantity, Record
 from dolfinx_netms.stepping.run import Accuracy
 from dolfinx_netms.stepping.times import STEADY
+from dolfinx_netms.systems.conditions import Load, listed_loads
 
 
 class Steady[Result](Problem[Result]):

@@ -11,7 +11,7 @@ from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.base.resources import single_threaded
-from dolfinx_netms.problems.base import Load, Problem, listed_loads
+from dolfinx_netms.problems.base import Problem
 from dolfinx_netms.problems.solution import Evidence
 from dolfinx_netms.stepping.adaptive.control import Tolerances
 from dolfinx_netms.stepping.adaptive.integration import Wanted, integrate
@@ -19,6 +19,7 @@ from dolfinx_netms.stepping.march import prepare
 from dolfinx_netms.stepping.records import Quantity, Record, checked_record
 from dolfinx_netms.stepping.run import Accuracy
 from dolfinx_netms.stepping.times import TimeGrid, saved_times, time_grid
+from dolfinx_netms.systems.conditions import Load, listed_loads
 
 _USUAL_STEPS = 50
 
@@ -140,16 +141,19 @@ class Transient[Result](Problem[Result]):
         inputs, initial, datum = self._inputs([Load()], grid.end, initial)
         equations = inputs.equations
         self._workspace.iterations = None
+        reach = self._reach(initial, 1)
         path = integrate(
             inputs,
             self._workspace,
             np.zeros(equations.size) if initial is None else initial[:, 0],
             (grid.start, grid.end),
-            Wanted(times, list(record.values()), self._derive),
+            Wanted(times, list(record.values()), self._derive, reach),
             tolerances,
             self.dt,
             petsc_options,
         )
+        for each in reach:
+            each.warn_if_exceeded()
         evidence = Evidence(equations.transport, path.values[:, : equations.size], datum)
         solution = self._solution(
             evidence, path.times, path.step_times, record, path.records, path.steps

@@ -13,7 +13,7 @@ from dolfinx_netms.linalg.solver import LinearSolver
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laplacian import laplacian
 from dolfinx_netms.operators.operator import Jacobian
-from dolfinx_netms.spaces.space import SolverSettings, Space
+from dolfinx_netms.spaces.space import Solver, SolverSettings, Space
 
 #: For a shift, what to add to the diagonal so that no floating cluster makes it singular.
 Regulariser = Callable[[float], Floats | float]
@@ -95,6 +95,15 @@ class NodalSpace(Space):
         return scale_rows(self.capacity, x)
 
     def solver(self, shift: float, settings: SolverSettings) -> LinearSolver:
-        matrix = self.matrix(shift * self.network.capacity + self.regulariser(shift))
         preconditioner = settings.preconditioner and settings.preconditioner.unused_copy()
+        matrix = self._shifted(shift)
         return LinearSolver(matrix, settings.petsc_options, preconditioner=preconditioner)
+
+    def solver_after(self, earlier: Solver, shift: float, settings: SolverSettings) -> Solver:
+        if isinstance(earlier, LinearSolver) and earlier.can_take(matrix := self._shifted(shift)):
+            earlier.update(matrix)
+            return earlier
+        return self.solver(shift, settings)
+
+    def _shifted(self, shift: float) -> GroundedLaplacian:
+        return self.matrix(shift * self.network.capacity + self.regulariser(shift))

@@ -79,6 +79,14 @@ class Space(ABC):
     def solver(self, shift: float, settings: SolverSettings) -> Solver:
         """A solver for stiffness + shift × mass."""
 
+    def solver_after(self, earlier: Solver, shift: float, settings: SolverSettings) -> Solver:
+        """The same, which may take over the solver of equations with other coefficients."""
+        return self.solver(shift, settings)
+
+    def doubt_about(self, load: Pattern) -> str | None:
+        """Why the response to some rates may be wrong, if the space is known not to suit them."""
+        return None
+
     def lifted(self, fixed_values: Pattern) -> Pattern:
         """The lift of some fixed values: themselves, and any that must move with them."""
         return fixed_values

@@ -11,11 +11,12 @@ import numpy as np
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.parallel import global_max, global_sum
-from dolfinx_netms.base.resources import machine_memory, report_progress
+from dolfinx_netms.base.resources import machine_memory
 from dolfinx_netms.linalg import policy
 from dolfinx_netms.stepping.backward_euler import stored_in
-from dolfinx_netms.stepping.krylov_space import KrylovBasis
-from dolfinx_netms.stepping.records import Functionals, weight_patterns
+from dolfinx_netms.stepping.krylov_space import KrylovBasis, norms, remaining_errors
+from dolfinx_netms.stepping.modal import modal_steps
+from dolfinx_netms.stepping.records import Functionals
 from dolfinx_netms.stepping.run import Accuracy, Run
 from dolfinx_netms.stepping.times import TimeGrid
 from dolfinx_netms.systems.system import System
@@ -23,13 +24,7 @@ from dolfinx_netms.systems.system import System
 #: Below this many unknowns a solve takes less time than the bookkeeping of a generation.
 _QUICK_SOLVE = 1000
 _MOST_STEPS = 200_000
-_MOST_GENERATIONS = 90
 _MOST_INPUTS = 16
-#: Generations in a row that may fail to halve the least error so far.
-_PATIENCE = 15
-#: A solve may be off by this share of what its vector is allowed to add to the error.
-_SOLVE_SHARE = 0.25
-_ROUGHEST = 0.1
 #: A record that stays below this share of its terms' sizes is held to that share, not to itself.
 _SMALL_RECORD = 1e-4
 #: A record's early steps converge last, and by fits and starts.
@@ -89,41 +84,21 @@ def _converge(
     system: System, control: "_ErrorControl", sensitivity: float
 ) -> tuple[KrylovBasis | None, float]:
     """A basis that is good enough, or None; and the sensitivity, if that proved to be greater."""
-    room = min(_MOST_GENERATIONS * control.inputs.shape[1], system.space.size + _MOST_INPUTS)
-    basis = KrylovBasis(system, control.pole, control.inputs, room)
-    changes: list[float] = []
-    errors: list[float] = []
-    results = None
-    while basis.can_grow:
-        weight = max(changes[-2:], default=1.0) if len(changes) > 1 else 1.0
-        basis.grow(
-            min(_SOLVE_SHARE * control.tol / (sensitivity * min(weight, 1.0) or 1.0), _ROUGHEST)
-        )
-        latest = control.results(basis)
-        changes.append(control.change(basis, latest, results))
-        results = latest
-        errors.append(0.0 if basis.is_complete else _remaining_error(changes))
-        if system.solver(control.pole).rtol and errors[-1] < 0.3:
-            found = control.sensitivity(basis, results)
+    basis = KrylovBasis(system, control.pole, control.inputs)
+    results: list[_Results] = []
+
+    def change() -> float:
+        results[:] = [*results[-1:], control.results(basis)]
+        return control.change(basis, *results) if len(results) > 1 else 1.0
+
+    for error in remaining_errors(basis, control.tol / sensitivity, change, control.generations):
+        if system.solver(control.pole).rtol and error < 0.3:
+            found = control.sensitivity(basis, results[-1])
             if found > 2 * sensitivity:
                 return None, found
-        if errors[-1] <= control.tol:
+        if error <= control.tol:
             return basis, sensitivity
-        if min(errors[-_PATIENCE:]) > 0.5 * min(errors[:-_PATIENCE], default=np.inf):
-            break
-        report_progress("Krylov vectors", len(errors), max(control.generations, len(errors) + 1))
     return None, sensitivity
-
-
-def _remaining_error(changes: list[float]) -> float:
-    """The sum of the changes still to come, if they go on shrinking as they have."""
-    if len(changes) < 3:
-        return np.inf
-    recent = changes[-2:]
-    earlier = changes[-4:-2]
-    rate = min((max(recent) / (max(earlier) or 1.0)) ** 0.5, 0.9)
-    # A single change can be small by chance.
-    return 1.5 * max(recent[1], rate * recent[0]) * max(rate / (1 - rate), 0.5)
 
 
 def _tolerance(system: System, accuracy: Accuracy) -> float:
@@ -181,10 +156,10 @@ class _ErrorControl:
         steps = run.grid.steps
         self._steps = np.array([step - 1 for step in accuracy.steps if step] or [steps - 1])
         quantities = [*accuracy.every_step, *accuracy.with_values]
-        functionals = Functionals(system, weight_patterns(quantities, system.equations.transport))
+        functionals = Functionals.of(system, quantities)
         self._functionals = functionals.on_unknowns
         comm = system.equations.network.comm
-        self._term_sizes = global_sum(comm, abs(functionals.matrix).sum(axis=1))
+        self._term_sizes = global_sum(comm, [abs(w.values).sum() for w in functionals.weights])
         self._capacity = comm.allreduce(system.equations.network.capacity.sum())
         self._counts = np.ones((steps, len(quantities)), dtype=bool)
         self._counts[:, len(accuracy.every_step) :] = np.isin(np.arange(steps), self._steps)[
@@ -219,39 +194,29 @@ class _ErrorControl:
     def results(self, basis: KrylovBasis) -> _Results:
         """Backward Euler within the basis."""
         combinations, masses, stiffnesses = basis.modes()
-        pivots = stiffnesses + self._shift * masses
-        states = np.zeros((*self._lifted.shape[:2], basis.count))
+        rates = np.zeros((*self._lifted.shape[:2], basis.count))
         for (load, amplitudes), vector in zip(self._drives, basis.inputs.T, strict=True):
-            states[load] += np.outer(amplitudes, vector @ combinations / pivots)
-        # Each step keeps a share of the one before. Doubling the reach sums that in few passes.
-        kept = self._shift * masses / pivots
-        reach = 1
-        while reach < states.shape[1]:
-            states[:, reach:] += kept * states[:, :-reach]
-            kept = kept**2
-            reach *= 2
-        states = states @ combinations.T
+            rates[load] += np.outer(amplitudes, vector @ combinations)
+        states = modal_steps(rates, masses, stiffnesses, self._shift) @ combinations.T
         on_basis = self._system.space.inner(basis.vectors, self._functionals)
         return _Results(states, states @ on_basis + self._lifted)
 
-    def change(self, basis: KrylovBasis, new: _Results, old: _Results | None) -> float:
+    def change(self, basis: KrylovBasis, old: _Results, new: _Results) -> float:
         """The largest relative change of anything that is wanted."""
-        if old is None:
-            return 1.0
         wanted = new.states[:, self._steps]
         difference = wanted.copy()
         difference[..., : old.states.shape[2]] -= old.states[:, self._steps]
         changes = [
-            _ratio(_norms(difference, gram), _norms(wanted, gram)) for gram in self._grams(basis)
+            _ratio(norms(difference, gram), norms(wanted, gram)) for gram in self._grams(basis)
         ]
         moved = (np.abs(new.records - old.records) * self._counts).max(axis=1)
         return max(*changes, _RECORD_MARGIN * _ratio(moved, self._record_sizes(basis, new)[0]))
 
     def sensitivity(self, basis: KrylovBasis, results: _Results) -> float:
         """How many times the largest values along the way exceed the smallest result."""
-        norms = _norms(results.states, basis.gram)
+        values = norms(results.states, basis.gram)
         sizes, terms = self._record_sizes(basis, results)
-        of_values = _ratio(norms.max(axis=1, keepdims=True), norms[:, self._steps])
+        of_values = _ratio(values.max(axis=1, keepdims=True), values[:, self._steps])
         return max(of_values, _RECORD_MARGIN * _ratio(terms, sizes))
 
     def _grams(self, basis: KrylovBasis) -> list[Floats]:
@@ -267,15 +232,9 @@ class _ErrorControl:
             gram = basis.mass / (self._capacity or 1.0)
         else:
             gram = basis.gram / network.num_nodes
-        terms = np.outer(_norms(results.states, gram).max(axis=1), self._term_sizes)
+        terms = np.outer(norms(results.states, gram).max(axis=1), self._term_sizes)
         largest = (np.abs(results.records) * self._counts).max(axis=1)
         return np.maximum(largest, max(_SMALL_RECORD, 1e-13 / self.tol) * terms), terms
-
-
-def _norms(coefficients: Floats, gram: Floats) -> Floats:
-    unit = np.abs(coefficients).max(initial=0.0) or 1.0
-    scaled = coefficients / unit
-    return unit * np.sqrt(np.sum(scaled @ gram * scaled, axis=-1).clip(min=0.0))
 
 
 def _ratio(numerators: Floats, denominators: Floats) -> float:

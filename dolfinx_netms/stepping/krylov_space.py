@@ -5,16 +5,29 @@ orthonormal in K, so the projected system is stable whatever the accuracy of the
 mass may be singular.
 """
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
+from scipy.linalg import blas
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.patterns import Pattern
+from dolfinx_netms.base.resources import report_progress
 from dolfinx_netms.linalg.solver import LinearSolver
-from dolfinx_netms.spaces.space import Solver, SolverSettings, Space
+from dolfinx_netms.spaces.modal import ModalSpace
+from dolfinx_netms.spaces.space import Solver, Space
 from dolfinx_netms.systems.system import Forcing, System
 
 #: A vector with less than this share of its norm left after orthogonalisation is round-off.
 _DEPENDENT = 1e-13
+#: With less than this share of its squared norm left, a vector is orthogonalised again.
+_CANCELLED = 1e-2
+_MOST_GENERATIONS = 90
+#: Generations in a row that may fail to halve the least error so far.
+_PATIENCE = 15
+#: A solve may be off by this share of what its vector is allowed to add to the error.
+_SOLVE_SHARE = 0.25
+_ROUGHEST = 0.1
 
 
 class KrylovBasis:
@@ -24,7 +37,6 @@ class KrylovBasis:
         system: The system.
         pole: σ.
         inputs: The vectors b, as columns.
-        room: The most vectors.
 
     Attributes:
         count: The vectors so far.
@@ -33,12 +45,13 @@ class KrylovBasis:
         inputs: Vᵀ b.
     """
 
-    def __init__(self, system: System, pole: float, inputs: Floats, room: int) -> None:
+    def __init__(self, system: System, pole: float, inputs: Floats) -> None:
         self._system = system
         self._pole = pole
         self._solver = system.solver(pole)
         self._inputs = inputs
-        self._pending = inputs
+        self._pending = np.array(inputs, order="F")
+        room = min(_MOST_GENERATIONS * inputs.shape[1], system.space.size + inputs.shape[1])
         # Rows that are never reached take no memory.
         self._vectors = np.empty((room, len(inputs)))
         self._images = np.empty((room, len(inputs)))
@@ -67,20 +80,23 @@ class KrylovBasis:
         space = self._system.space
         old = self.count
         # What the basis already holds of the solution need not be solved for.
-        rhs = self._pending - (self._overlap.T @ self._images[:old]).T
+        rhs = self._pending
+        _subtract(rhs, self._images[:old].T, self._overlap)
         known = np.sum(self._overlap**2, axis=0)
-        solved = self._system.solve(self._solver, rhs, rtol)
+        solved = np.asfortranarray(self._system.solve(self._solver, rhs, rtol))
         images = rhs
-        if isinstance(self._solver, LinearSolver) and self._solver.rtol:
-            images = np.array([self._solver.matrix @ vector for vector in solved.T]).T
+        if self._solver.rtol:
+            for vector, image in zip(solved.T, images.T, strict=True):
+                image[:] = self._image(vector)
         overlap = space.inner(self.vectors, images)
-        solved = solved - (overlap.T @ self._vectors[:old]).T
-        images = images - (overlap.T @ self._images[:old]).T
+        _subtract(solved, self.vectors, overlap)
+        _subtract(images, self._images[:old].T, overlap)
         for vector, image, held in zip(solved.T, images.T, known, strict=True):
             self._append(vector, image, old, held)
+        del solved, images, rhs
 
         new = self._vectors[old : self.count].T
-        self._pending = space.mass(new) if new.shape[1] else new
+        self._pending = np.asfortranarray(space.mass(new)) if new.shape[1] else new
         self._overlap = space.inner(self.vectors, self._pending)
         self.mass = _bordered(self.mass, self._overlap)
         self.inputs = np.vstack([self.inputs, space.inner(new, self._inputs)])
@@ -92,18 +108,27 @@ class KrylovBasis:
         before = square = self._square(vector, image)
         if self.count > first:
             square = self._orthogonalise(vector, image, first)
-        if square < 1e-4 * (before + held):
+        if square < _CANCELLED * before or square < _CANCELLED**2 * held:
+            # Cancellation leaves the two out of step with each other, and that would compound.
+            image = self._image(vector)
             square = self._orthogonalise(vector, image, 0)
         if square > _DEPENDENT**2 * (before + held) and square > 0:
             np.multiply(vector, square**-0.5, out=self._vectors[self.count])
             np.multiply(image, square**-0.5, out=self._images[self.count])
             self.count += 1
 
+    def _image(self, vector: Floats) -> Floats:
+        """K times a vector."""
+        if isinstance(self._solver, LinearSolver):
+            return self._solver.matrix @ vector
+        space = self._system.space
+        return (space.stiffness(vector[:, None]) + self._pole * space.mass(vector[:, None]))[:, 0]
+
     def _orthogonalise(self, vector: Floats, image: Floats, first: int) -> float:
         others = slice(first, self.count)
         overlap = self._system.space.inner(self._vectors[others].T, image[:, None])[:, 0]
-        vector -= overlap @ self._vectors[others]
-        image -= overlap @ self._images[others]
+        _subtract(vector[:, None], self._vectors[others].T, overlap[:, None])
+        _subtract(image[:, None], self._images[others].T, overlap[:, None])
         return self._square(vector, image)
 
     def _square(self, vector: Floats, image: Floats) -> float:
@@ -111,13 +136,70 @@ class KrylovBasis:
 
     def modes(self) -> tuple[Floats, Floats, Floats]:
         """The combinations that make both matrices diagonal, with their masses and stiffnesses."""
-        masses, combinations = np.linalg.eigh(self.mass)
-        masses = masses.clip(0.0, 1 / self._pole)
-        return combinations, masses, 1 - self._pole * masses
+        return diagonalised(self.mass, self._pole)
 
     def system(self) -> System:
         """The system on the span of the basis."""
         return _SmallSystem(self._system, _Modes(self._system, self.vectors, *self.modes()))
+
+
+def _subtract(block: Floats, vectors: Floats, factors: Floats) -> None:
+    """block −= vectors × factors, with no temporary. Both are stored by columns."""
+    if not (block.size and vectors.size):
+        return
+    if block.shape[1] == 1:
+        blas.dgemv(-1.0, vectors, factors[:, 0], 1.0, block[:, 0], overwrite_y=True)
+    else:
+        blas.dgemm(-1.0, vectors, factors, 1.0, block, overwrite_c=True)
+
+
+def diagonalised(mass: Floats, pole: float) -> tuple[Floats, Floats, Floats]:
+    """For a basis that is orthonormal in K: the modes as columns, their masses and stiffnesses."""
+    masses, combinations = np.linalg.eigh(mass)
+    masses = masses.clip(0.0, 1 / pole if pole else None)
+    return combinations, masses, 1 - pole * masses
+
+
+def remaining_errors(
+    basis: KrylovBasis, tol: float, change: Callable[[], float], expected: float
+) -> Iterator[float]:
+    """Grow a basis while that gains anything, and yield the error after each generation.
+
+    Args:
+        basis: The basis.
+        tol: The error that the inexact solves may leave in the end.
+        change: Gives the relative change of the results since it was last called.
+        expected: About how many generations it will take.
+    """
+    changes: list[float] = []
+    errors: list[float] = []
+    while basis.can_grow:
+        weight = min(max(changes[-2:]), 1.0) if len(changes) > 1 else 1.0
+        basis.grow(min(_SOLVE_SHARE * tol / (weight or 1.0), _ROUGHEST))
+        changes.append(change())
+        errors.append(0.0 if basis.is_complete else _remaining_error(changes))
+        yield errors[-1]
+        if min(errors[-_PATIENCE:]) > 0.5 * min(errors[:-_PATIENCE], default=np.inf):
+            return
+        report_progress("Krylov vectors", len(errors), max(int(expected), len(errors) + 1))
+
+
+def _remaining_error(changes: list[float]) -> float:
+    """The sum of the changes still to come, if they go on shrinking as they have."""
+    if len(changes) < 3:
+        return np.inf
+    recent = changes[-2:]
+    earlier = changes[-4:-2]
+    rate = min((max(recent) / (max(earlier) or 1.0)) ** 0.5, 0.9)
+    # A single change can be small by chance.
+    return 1.5 * max(recent[1], rate * recent[0]) * max(rate / (1 - rate), 0.5)
+
+
+def norms(coefficients: Floats, gram: Floats) -> Floats:
+    """The norms of some combinations of vectors, with the coefficients on the last axis."""
+    unit = np.abs(coefficients).max(initial=0.0) or 1.0
+    scaled = coefficients / unit
+    return unit * np.sqrt(np.sum(scaled @ gram * scaled, axis=-1).clip(min=0.0))
 
 
 def _bordered(matrix: Floats, columns: Floats) -> Floats:
@@ -130,10 +212,8 @@ def _bordered(matrix: Floats, columns: Floats) -> Floats:
     return whole
 
 
-class _Modes(Space):
+class _Modes(ModalSpace):
     """A few vectors of a system's space, in which its matrices are diagonal."""
-
-    is_reduced = True
 
     def __init__(
         self,
@@ -143,12 +223,10 @@ class _Modes(Space):
         masses: Floats,
         stiffnesses: Floats,
     ) -> None:
+        super().__init__(masses, stiffnesses)
         self._parent = parent
         self._vectors = vectors
         self._combinations = combinations
-        self._masses = masses[:, None]
-        self._stiffnesses = stiffnesses[:, None]
-        self.size = self.local_size = len(masses)
 
     def coordinates(self, rates: Floats) -> Floats:
         """The products of the modes with a vector of the parent's."""
@@ -164,29 +242,6 @@ class _Modes(Space):
         space, unknowns = self.in_parent(x)
         return space.prolong(unknowns)
 
-    def inner(self, left: Floats, right: Floats) -> Floats:
-        return left.T @ right
-
-    def stiffness(self, x: Floats) -> Floats:
-        return self._stiffnesses * x
-
-    def mass(self, x: Floats) -> Floats:
-        return self._masses * x
-
-    def solver(self, shift: float, settings: SolverSettings) -> Solver:
-        return _Diagonal(self._stiffnesses + shift * self._masses)
-
-
-class _Diagonal:
-    rtol = 0.0
-    iterations = 0
-
-    def __init__(self, diagonal: Floats) -> None:
-        self._diagonal = diagonal
-
-    def solve(self, rhs: Floats, rtol: float | None = None, *, in_series: bool = False) -> Floats:
-        return rhs / self._diagonal
-
 
 class _SmallSystem(System):
     """It takes over the patterns that its parent has projected, and leaves its solver alone."""
@@ -196,6 +251,10 @@ class _SmallSystem(System):
     def __init__(self, parent: System, space: _Modes) -> None:
         super().__init__(parent.equations, space, parent.workspace)
         self._parent = parent
+
+    @property
+    def parent(self) -> System:
+        return self._parent
 
     def project(self, pattern: Pattern, is_lift: bool) -> Forcing:
         forcing = self._parent.projected(pattern, is_lift)

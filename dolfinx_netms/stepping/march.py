@@ -8,6 +8,7 @@ from dolfinx.common import Timer
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.stepping import krylov
 from dolfinx_netms.stepping.backward_euler import backward_euler
+from dolfinx_netms.stepping.modal import modal_path
 from dolfinx_netms.stepping.observers import Observer, SavedStates
 from dolfinx_netms.stepping.run import Accuracy, Run
 from dolfinx_netms.stepping.steady import steady_state
@@ -26,11 +27,23 @@ def march(
     system = workspace.system(run.frame(1).equations)
     with Timer("netms: solve"):
         for loads in krylov.groups(run, system, accuracy):
-            before = None
-            for step, (used, state) in enumerate(_states(run.select(loads), system, accuracy)):
-                for observer in observers:
-                    observer.observe(step, loads, used, state, before)
-                before = state
+            _show(run.select(loads), loads, system, accuracy, observers)
+
+
+def _show(
+    run: Run, loads: slice, system: System, accuracy: Accuracy, observers: Sequence[Observer]
+) -> None:
+    if not run.grid.is_steady and krylov.pays(run, system, accuracy):
+        system = krylov.reduce(run, system, accuracy) or system
+    if path := modal_path(run, system):
+        for observer in observers:
+            observer.observe_path(loads, path)
+        return
+    before = None
+    for step, (used, state) in enumerate(_states(run, system, accuracy)):
+        for observer in observers:
+            observer.observe(step, loads, used, state, before)
+        before = state
 
 
 def prepare(run: Run, workspace: Workspace, accuracy: Accuracy) -> None:
@@ -48,8 +61,6 @@ def _states(run: Run, system: System, accuracy: Accuracy) -> Iterator[tuple[Syst
         return iter(
             [(system, steady_state(run, system, rtol, balanced=bool(accuracy.with_values)))]
         )
-    if krylov.pays(run, system, accuracy) and (small := krylov.reduce(run, system, accuracy)):
-        return backward_euler(run, small)
     return backward_euler(run, system, rtol)
 
 

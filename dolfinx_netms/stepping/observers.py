@@ -7,7 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats
-from dolfinx_netms.stepping.records import Functionals, Quantity, weight_patterns
+from dolfinx_netms.stepping.modal import Path
+from dolfinx_netms.stepping.records import Functionals, Quantity
 from dolfinx_netms.stepping.times import TimeGrid
 from dolfinx_netms.systems.inputs import Frame
 from dolfinx_netms.systems.loads import total
@@ -21,6 +22,9 @@ class Observer(Protocol):
         self, step: int, loads: slice, system: System, state: State, before: State | None
     ) -> None:
         """Take in the state of some of a run's loads, which follows on another."""
+
+    def observe_path(self, loads: slice, path: Path) -> None:
+        """Take in all their states at once."""
 
 
 @dataclass(frozen=True)
@@ -105,6 +109,11 @@ class SavedStates:
                 if self._keeps_balances and step and share == 1:
                     self.balances[load][row] = balance
 
+    def observe_path(self, loads: slice, path: Path) -> None:
+        for step in sorted(self._shares):
+            before = path.state(step - 1) if step else None
+            self.observe(step, loads, path.system, path.state(step), before)
+
     def _add(self, load: int, row: int, share: float, y: Floats) -> None:
         if self._count == 1 and share == 1:
             self.values[load] = y[None]
@@ -132,9 +141,27 @@ class Records:
         if self._quantities:
             self.values[loads, :, step] = self.measure(system, state).T
 
+    def observe_path(self, loads: slice, path: Path) -> None:
+        if not self._quantities:
+            return
+        run = path.run
+        assert run.tape.amplitudes is not None
+        functionals = self._on(path.system)
+        if run.initial is not None:
+            self.values[loads, :, 0] = functionals.of_values(run.initial).T
+        for load, terms in enumerate(run.frame(1).loads):
+            sums = functionals.of_unknowns(path.x[load].T, path.levels[load].T)
+            table = run.tape.amplitudes[run.loads[load]]
+            for amplitudes, (_, pattern, is_lift) in zip(table.T, terms, strict=True):
+                if is_lift:
+                    sums += np.outer(functionals.of_lift(pattern), amplitudes)
+            self.values[loads.start + load, :, 1:] = sums
+
     def measure(self, system: System, state: State) -> Floats:
         """The quantities in a state, by quantity and load. Collective."""
+        return self._on(system)(state)
+
+    def _on(self, system: System) -> Functionals:
         if self._functionals is None or self._functionals.system is not system:
-            weights = weight_patterns(self._quantities, system.equations.transport)
-            self._functionals = Functionals(system, weights)
-        return self._functionals(state)
+            self._functionals = Functionals.of(system, self._quantities)
+        return self._functionals

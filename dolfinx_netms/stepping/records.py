@@ -2,16 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
-from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import global_sum
-from dolfinx_netms.base.patterns import Pattern
+from dolfinx_netms.base.patterns import Pattern, PatternCache
 from dolfinx_netms.network.graph import Nodes
 from dolfinx_netms.operators.operator import Operator
 from dolfinx_netms.systems.system import State, System
@@ -73,49 +72,91 @@ def checked_record(record: Record | None) -> Record:
     return record or {}
 
 
-def weight_patterns(quantities: Sequence[Quantity], transport: Operator) -> list[Pattern]:
-    """The weights of each quantity. Collective."""
-    return [Pattern.of(quantity.weights(transport)) for quantity in quantities]
+@dataclass(frozen=True)
+class _Functional:
+    """One weighted sum of the values.
+
+    Attributes:
+        weights: The weights.
+        levelled: Those of the values as they are solved for, before floating clusters are levelled.
+        on_levels: Those of the floating clusters' means.
+        of_lifts: What each pattern of Dirichlet values adds.
+    """
+
+    weights: Pattern
+    levelled: Pattern
+    on_levels: Floats
+    of_lifts: PatternCache[float]
+
+    @classmethod
+    def of(cls, system: System, weights: Pattern) -> "_Functional":
+        floating = system.equations.floating
+        if not floating.count:
+            return cls(weights, weights, np.zeros(0), system.new_cache())
+        dense = weights.dense(system.equations.size)
+        on_nodes, on_levels = floating.split_functionals(dense[:, None])
+        return cls(weights, Pattern.of(on_nodes[:, 0]), on_levels[:, 0], system.new_cache())
 
 
 class Functionals:
-    """Weighted sums of the values, from the unknowns of one system. All methods are collective."""
+    """Weighted sums of the values, from the unknowns of one system. All methods are collective.
 
-    def __init__(self, system: System, weights: Sequence[Pattern]) -> None:
+    Attributes:
+        weights: The weights of each.
+        levelled: The same, less what acts on the floating clusters' means alone.
+        on_unknowns: Those restricted to the space, as columns.
+    """
+
+    def __init__(self, system: System, sums: Sequence[_Functional]) -> None:
         self.system = system
         self._comm = system.equations.network.comm
-        size = system.equations.size
-        starts = np.cumsum([0, *(len(pattern.values) for pattern in weights)])
-        values = np.concatenate([np.zeros(0), *(pattern.values for pattern in weights)])
-        rows = np.concatenate([np.zeros(0, dtype=int), *(pattern.numbers for pattern in weights)])
-        self.matrix = sparse.csr_array((values, rows, starts), shape=(len(weights), size))
-        floating = system.equations.floating
-        self._on_levels = np.zeros((floating.count, len(weights)))
-        if floating.count and weights:
-            on_nodes, self._on_levels = floating.split_functionals(self.matrix.T.toarray())
-            weights = [Pattern.of(column.copy()) for column in on_nodes.T]
-        restricted = np.reshape(
-            [system.restrict(pattern) for pattern in weights],
-            (len(weights), system.space.local_size),
-        )
-        self.on_unknowns = restricted.T
-        self._of_lifts = WeakKeyDictionary[Pattern, Floats]()
+        self._sums = sums
+        self.weights = [each.weights for each in sums]
+        self.levelled = [each.levelled for each in sums]
+        restricted = [system.restrict(weights) for weights in self.levelled]
+        self.on_unknowns = np.reshape(restricted, (len(sums), system.space.local_size)).T
+        on_levels = [each.on_levels for each in sums]
+        self._on_levels = np.reshape(on_levels, (len(sums), system.equations.floating.count))
+
+    @classmethod
+    def of(cls, system: System, quantities: Sequence[Quantity]) -> "Functionals":
+        """The sums that give some rates and averages."""
+        parent = system.parent
+        transport = parent.equations.transport
+
+        def functional(quantity: Quantity) -> _Functional:
+            nodes = np.flatnonzero(transport.network.mask(quantity.nodes))
+            return parent.remembered(
+                type(quantity).__name__,
+                Pattern(nodes, np.ones(len(nodes))),
+                lambda: _Functional.of(parent, Pattern.of(quantity.weights(transport))),
+            )
+
+        return cls(system, [functional(quantity) for quantity in quantities])
+
+    @classmethod
+    def with_weights(cls, system: System, weights: Sequence[Pattern]) -> "Functionals":
+        """The sums with some weights."""
+        return cls(system, [_Functional.of(system, pattern) for pattern in weights])
 
     def of_lift(self, pattern: Pattern) -> Floats:
         """What some Dirichlet values add to each sum."""
-        if pattern not in self._of_lifts:
-            lift = self.system.space.lifted(pattern).dense(self.matrix.shape[1])
-            self._of_lifts[pattern] = global_sum(self._comm, self.matrix @ lift)
-        return self._of_lifts[pattern]
+
+        def added(weights: Pattern) -> float:
+            lift = self.system.space.lifted(pattern).dense(self.system.equations.size)
+            return float(self._comm.allreduce(weights.values @ lift[weights.rows]))
+
+        found = [each.of_lifts.get(pattern, partial(added, each.weights)) for each in self._sums]
+        return np.array(found)
 
     def of_unknowns(self, x: Floats, levels: Floats) -> Floats:
         """The sums but for the Dirichlet values' share, by functional and load."""
-        return self.system.space.inner(self.on_unknowns, x) + self._on_levels.T @ levels
+        return self.system.space.inner(self.on_unknowns, x) + self._on_levels @ levels
 
     def __call__(self, state: State) -> Floats:
         """The sums, by functional and load."""
         if state.space is None:
-            return self._of_values(state.x)
+            return self.of_values(state.x)
         sums = self.of_unknowns(state.x, state.levels)
         for column, terms in zip(sums.T, state.frame.loads, strict=True):
             for amplitude, pattern, is_lift in terms:
@@ -123,10 +164,14 @@ class Functionals:
                     column += amplitude * self.of_lift(pattern)
         return sums
 
-    def _of_values(self, values: Floats) -> Floats:
-        read = self.matrix[:, used := np.unique(self.matrix.indices)]
-        unknown = np.isnan(values[used])
-        local = [read @ np.where(unknown, 0.0, values[used]), read @ unknown, abs(read) @ unknown]
+    def of_values(self, values: Floats) -> Floats:
+        """The sums for each column of a block of values, by functional and column."""
+        local = np.zeros((3, len(self._sums), values.shape[1]))
+        for number, weights in enumerate(self.weights):
+            read = values[weights.rows]
+            unknown = np.isnan(read)
+            local[0, number] = weights.values @ np.where(unknown, 0.0, read)
+            local[1:, number] = [weights.values, np.abs(weights.values)] @ unknown
         sums, on_unknown, size = global_sum(self._comm, local)
         # An undetermined level spoils an average over its cluster, but cancels in a rate.
         sums[np.abs(on_unknown) > 0.5 * size] = np.nan

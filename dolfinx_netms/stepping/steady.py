@@ -41,7 +41,10 @@ def steady_state(run: Run, system: System, rtol: float | None, *, balanced: bool
     load = np.array([forcing.load for forcing in forcings]).T
     del forcings
     solver = system.solver(0.0)
-    x = system.solve(solver, load, rtol)
+    workspace = system.workspace
+    x = system.solve(solver, load, rtol, start=workspace.start)
+    workspace.start = None
+    workspace.steady_state = x[:, 0] if solver.rtol and x.shape[1] == 1 else None
     values = State(0.0, frame, system.space, x, np.nan_to_num(levels)).values()
     for y, level, terms in zip(values.T, levels.T, frame.loads, strict=True):
         if balanced or not (solver.rtol and rtol):
@@ -50,6 +53,17 @@ def steady_state(run: Run, system: System, rtol: float | None, *, balanced: bool
             )
         floating.level(y, level)
     return State(0.0, frame, None, values, levels)
+
+
+def response_to(system: System, rates: Pattern) -> Floats:
+    """The steady values for some sources, with zero at the fixed nodes. Collective.
+
+    The sources of a floating cluster must balance, and its level is arbitrary.
+    """
+    solver = system.solver(0.0)
+    y = system.space.prolong(system.solve(solver, system.restrict(rates)[:, None]))[:, 0]
+    _refine(system, y, rates.dense(len(y)), solver.rtol)
+    return y
 
 
 def _refine(system: System, y: Floats, source: Floats, rtol: float) -> None:

@@ -1,5 +1,6 @@
 """Dirichlet conditions as values on this rank's nodes."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,14 +22,18 @@ from dolfinx_netms.systems.conditions import DirichletBC, Modulated
 _NAME = "the Dirichlet value"
 
 
-def amplitude_at(network: Network, value: Modulated, time: float) -> float:
-    """The amplitude of a modulated field, checked on every rank. Collective."""
+def amplitudes_at(network: Network, value: Modulated, times: Sequence[float]) -> Floats:
+    """The amplitude of a modulated field at some times, checked on every rank. Collective."""
     with collective_errors(network.comm):
-        amplitude = real_array("an amplitude", value.amplitude(time))
-        if amplitude.shape or not np.isfinite(amplitude):
-            raise InputError(
-                f"an amplitude must be one finite number, not {amplitude} at t = {time:g}"
-            )
+        return np.array([_checked_amplitude(value.amplitude(time), time) for time in times])
+
+
+def _checked_amplitude(given: object, time: float) -> float:
+    if isinstance(given, float) and math.isfinite(given):
+        return given
+    amplitude = real_array("an amplitude", given)
+    if amplitude.shape or not np.isfinite(amplitude):
+        raise InputError(f"an amplitude must be one finite number, not {amplitude} at t = {time:g}")
     return float(amplitude)
 
 
@@ -72,7 +77,7 @@ class Condition:
 
     def values(self, time: float) -> Floats:
         """The values at its nodes. Collective."""
-        factor = amplitude_at(self._network, self.modulation, time) if self.modulation else 1.0
+        factor = amplitudes_at(self._network, self.modulation, [time]) if self.modulation else 1.0
         return factor * self.pattern(time)
 
 
@@ -82,6 +87,10 @@ def _spread(network: Network, field: Field, nodes: Nodes, mask: Mask) -> Field:
     if callable(field) or not global_any(network.comm, np.ndim(field)):
         return field
     named = isinstance(nodes, str) or callable(nodes) or np.asarray(nodes).dtype == bool
+    if named and network.comm.size == 1 and np.shape(field) == (np.count_nonzero(mask),):
+        spread = np.zeros(len(mask))
+        spread[mask] = real_array(_NAME, field)
+        return spread
     numbers = network.nodes(nodes) if named else np.atleast_1d(np.asarray(nodes))
     with collective_errors(network.comm):
         values = real_array(_NAME, field)
@@ -109,6 +118,7 @@ class Boundary:
     Attributes:
         conditions: The conditions.
         fixed: This rank's nodes that any of them fixes.
+        is_overlapping: Whether some node has more than one.
     """
 
     def __init__(self, network: Network, bcs: Sequence[DirichletBC]) -> None:
@@ -118,7 +128,7 @@ class Boundary:
         for bc in [bcs] if isinstance(bcs, DirichletBC) else bcs:
             self.conditions.append(condition := Condition(network, bc, self.fixed))
             self.fixed[condition.nodes] = True
-        self._overlapping = global_any(network.comm, [not c.first.all() for c in self.conditions])
+        self.is_overlapping = global_any(network.comm, [not c.first.all() for c in self.conditions])
 
     def values(self, time: float) -> Floats:
         """The values of all conditions, one after another. Collective."""
@@ -126,7 +136,7 @@ class Boundary:
 
     def require_agreement(self, time: float) -> None:
         """Refuse conditions that give one node two values. Collective."""
-        if not self._overlapping:
+        if not self.is_overlapping:
             return
         nodes = np.concatenate([condition.nodes for condition in self.conditions])
         values = self.values(time)

@@ -1,8 +1,10 @@
 """What a user says about boundary values and sources."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.network.fields import Field
 from dolfinx_netms.network.graph import Nodes
 
@@ -44,3 +46,28 @@ def dirichletbc(value: Field | Modulated, nodes: Nodes) -> DirichletBC:
         nodes: Node numbers, as from :meth:`Network.nodes`; or a label, a marker or a mask.
     """
     return DirichletBC(value, nodes)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Load:
+    """One case of ``solve_many``, or one input of a :func:`~dolfinx_netms.response_space`.
+
+    In ``solve_many``, what is left out is the problem's own.
+
+    Args:
+        bcs: Conditions that fix the same nodes as the problem's.
+        source: The source.
+        initial: The initial state, or a solution to go on from.
+    """
+
+    bcs: Sequence[Any] | None = None
+    source: Source | None = None
+    initial: Any = None
+
+
+def listed_loads(loads: Sequence[Load], taker: str = "solve_many") -> list[Load]:
+    """The user's loads, checked."""
+    listed = list(loads) if isinstance(loads, Iterable) else []
+    if not listed or not all(isinstance(load, Load) for load in listed):
+        raise InputError(f"{taker} takes a list of one or more Load objects")
+    return listed

@@ -103,6 +103,7 @@ class NetworkEquations(Equations):
             # Under a drift no constant is a solution, so there is no level to set apart.
             carrying = network.touching_edges[self._jacobian.drift != 0].ravel()
             anchors = anchors | np.isin(np.arange(len(fixed)), carrying)
+        self.anchors = anchors
         self.floating = FloatingClusters(network, anchors, steady=steady)
         self.free = ~fixed & ~self.floating.pinned
 

@@ -49,7 +49,9 @@ class FloatingClusters:
         self._summing = sparse.csr_array(entries, shape=(self.count, size))
 
         self._capacity = self.totals(network.capacity)
-        self._degree = self.totals(network.degree) if self.count else np.zeros(0)
+        self._degree = np.zeros(self.count)
+        if self.count and not steady:
+            self._degree = self.totals(network.degree)
         self._sizes = global_sum(comm, np.bincount(self._which, minlength=self.count))
         self._static = steady | (self._capacity == 0)
         stores = self._capacity[self._which] > 0
@@ -81,6 +83,10 @@ class FloatingClusters:
         diagonal[nodes] = 1e-13 * self._network.degree[nodes]
         return diagonal
 
+    def unbalanced(self, net: Floats, gross: Floats) -> Mask:
+        """Which clusters have a net source that they cannot store, by cluster and load."""
+        return self._static[:, None] & (np.abs(net) > _BALANCED * gross)
+
     def advance(self, levels: Floats, net: Floats, gross: Floats, dt: float) -> Floats:
         """The means after a step, from the sums of the sources and of their sizes.
 
@@ -88,7 +94,7 @@ class FloatingClusters:
         """
         if not self.count:
             return levels
-        unbalanced = self._static[:, None] & (np.abs(net) > _BALANCED * gross)
+        unbalanced = self.unbalanced(net, gross)
         if unbalanced.any():
             load = np.argmax(unbalanced.any(axis=0))
             self._refuse(np.flatnonzero(unbalanced[:, load]), net[:, load])

@@ -94,12 +94,11 @@ class Tape:
         tables = [
             np.broadcast_to(_amplitudes(terms), (steps, len(terms))) for terms in self.first.loads
         ]
-        if not inputs.is_constant:
-            tables = [table.copy() for table in tables]
-            for step in range(2, steps + 1):
-                for table, terms in zip(tables, inputs.at(self._time_of(step)).loads, strict=True):
-                    table[step - 1] = _amplitudes(terms)
-        return tables
+        if inputs.is_constant:
+            return tables
+        later = [self._time_of(step) for step in range(2, steps + 1)]
+        pairs = zip(tables, inputs.loads, strict=True)
+        return [np.vstack([table[0], loads.amplitudes(later)]) for table, loads in pairs]
 
     def frame(self, step: int) -> Frame:
         """The frame of a step."""

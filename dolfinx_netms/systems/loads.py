@@ -1,18 +1,24 @@
 """Sources and Dirichlet values as sums of patterns, each times an amplitude."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_netms.base.arrays import Floats
-from dolfinx_netms.base.parallel import global_any
+from dolfinx_netms.base.arrays import Floats, Indices, Mask
+from dolfinx_netms.base.parallel import global_any, reject_anywhere
 from dolfinx_netms.base.patterns import Pattern
-from dolfinx_netms.network.fields import Field, depends_on_time, is_zero, nodal_values
+from dolfinx_netms.network.fields import (
+    Field,
+    depends_on_time,
+    is_zero,
+    nodal_pattern,
+    nonnegative_values,
+)
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.systems.boundary import Boundary, Condition, amplitude_at, pattern_of
+from dolfinx_netms.systems.boundary import Boundary, Condition, amplitudes_at, pattern_of
 from dolfinx_netms.systems.conditions import Modulated, Source
 
 
@@ -26,6 +32,7 @@ class Term(NamedTuple):
 
 #: One load at one time.
 Terms = Sequence[Term]
+Amplitudes = Callable[[Sequence[float]], Floats]
 
 
 def total(terms: Iterable[Term], size: int, *, lifts: bool) -> Floats:
@@ -44,17 +51,19 @@ class Part:
     Attributes:
         pattern: The pattern, or a function of time if it changes.
         is_lift: Whether it holds Dirichlet values.
-        amplitude: A function of time, unless the amplitude is always 1.
+        amplitude: Gives it at some times, unless it is always 1.
     """
 
     pattern: Pattern | Callable[[float], Pattern]
     is_lift: bool
-    amplitude: Callable[[float], float] | None = None
+    amplitude: Amplitudes | None = None
 
     def at(self, time: float) -> Term:
         """The term at a time."""
         pattern = self.pattern if isinstance(self.pattern, Pattern) else self.pattern(time)
-        return Term(self.amplitude(time) if self.amplitude else 1.0, pattern, self.is_lift)
+        return Term(
+            float(self.amplitude([time])[0]) if self.amplitude else 1.0, pattern, self.is_lift
+        )
 
 
 @dataclass(frozen=True)
@@ -78,6 +87,17 @@ class Loads:
         """The terms at a time."""
         self.boundary.require_agreement(time)
         return [part.at(time) for part in self.parts]
+
+    def amplitudes(self, times: Sequence[float]) -> Floats:
+        """A table of times by terms."""
+        if self.boundary.is_overlapping:
+            for time in times:
+                self.boundary.require_agreement(time)
+        table = np.ones((len(times), len(self.parts)))
+        for column, part in zip(table.T, self.parts, strict=True):
+            if part.amplitude:
+                column[:] = part.amplitude(times)
+        return table
 
     def add(self, part: Part) -> None:
         """Take in a part, unless it is zero."""
@@ -112,14 +132,36 @@ def read_loads(boundary: Boundary, source: Source, datum: float = 0.0) -> Loads:
     return loads
 
 
+def read_reaction(network: Network, reaction: Field) -> Floats | None:
+    """The coefficients at this rank's nodes, or None if all are zero. Collective."""
+    if is_zero(network, reaction):
+        return None
+    values = nonnegative_values(network, reaction, "the reaction")
+    return values if global_any(network.comm, values) else None
+
+
+def common_fixed(network: Network, boundaries: Mapping[int, Boundary]) -> Mask:
+    """The nodes that some numbered loads fix, which must be the same for all. Collective."""
+    (first, boundary), *others = boundaries.items()
+    ids = network.node_ids
+    for number, other in others:
+        describe = partial(_differ, first, number, ids)
+        reject_anywhere(network.comm, other.fixed != boundary.fixed, ids, "nodes", describe)
+    return boundary.fixed
+
+
+def _differ(one: int, other: int, ids: Indices, node: int) -> str:
+    return f"loads {one} and {other} must fix the same nodes, but differ at node {ids[node]}"
+
+
 def _lift(condition: Condition, datum: float, time: float) -> Pattern:
     ruling = condition.first
     return Pattern(condition.nodes[ruling], condition.pattern(time)[ruling] - datum)
 
 
 def _source(network: Network, rates: Field, time: float) -> Pattern:
-    return Pattern.of(nodal_values(network, rates, "the source", time=time))
+    return nodal_pattern(network, rates, "the source", time=time)
 
 
-def _amplitude(network: Network, value: Modulated | None) -> Callable[[float], float] | None:
-    return partial(amplitude_at, network, value) if value else None
+def _amplitude(network: Network, value: Modulated | None) -> Amplitudes | None:
+    return partial(amplitudes_at, network, value) if value else None

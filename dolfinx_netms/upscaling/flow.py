@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats, Indices, Mask, sum_by
 from dolfinx_netms.linalg.matrix import GroundedLaplacian
 from dolfinx_netms.linalg.solver import LinearSolver
-from dolfinx_netms.network.partition import clusters_by_size
+from dolfinx_netms.network.clusters import clusters_by_size
 
 #: The depth of an end, in mean edges. Just under one, it is the last layer of a lattice.
 _END_DEPTH = 0.9

@@ -6,7 +6,7 @@ from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
-from dolfinx_netms.network.partition import clusters_by_size
+from dolfinx_netms.network.clusters import clusters_by_size
 from dolfinx_netms.upscaling.boxes import ROUND_OFF, Boxes
 from dolfinx_netms.upscaling.flow import far_end, flow_between
 from dolfinx_netms.upscaling.groups import Groups, Links

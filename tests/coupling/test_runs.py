@@ -1,6 +1,7 @@
 """What coupled problems share with all others: records, blocks, integrate, estimates and tol."""
 
 import gc
+import os
 import runpy
 from pathlib import Path
 
@@ -25,6 +26,10 @@ from support import chain, lattice, relative_error
 BENCHMARK = Path(__file__).parents[2] / "demos" / "benchmarks" / "coupled_cortex.py"
 INLET = netms.dirichletbc(1.0, "left")
 RECORD = {"in": netms.Rate("left"), "mean": netms.Average("right")}
+#: Thousands of small messages take minutes when ranks wait for each other's turn on a core.
+needs_a_core_each = pytest.mark.skipif(
+    WORLD.size > max(2, len(os.sched_getaffinity(0))), reason="more ranks than cores"
+)
 
 
 def dofs(solution):
@@ -71,6 +76,7 @@ def test_records_and_blocks_of_loads(space, reduced):
 
 
 @pytest.mark.mpi
+@needs_a_core_each
 def test_integrate_is_the_limit_of_short_steps():
     rod = Darcy(box([1], [2], [6]), s=3.0)
     outer = fem.Constant(rod.mesh, 0.0)
@@ -177,6 +183,7 @@ def free_communicators():
 
 
 @pytest.mark.mpi
+@needs_a_core_each
 def test_memory_stays_flat_over_steps_with_changing_coefficients():
     soil = Darcy(box([0, 0], [1, 1], [40, 40]))
     source = fem.Function(soil.V)
@@ -202,6 +209,7 @@ def test_memory_stays_flat_over_steps_with_changing_coefficients():
 
 
 @pytest.mark.mpi
+@needs_a_core_each
 def test_communicators_and_memory_stay_flat_over_problems():
     network = lattice(6, 6).network()
 
@@ -221,3 +229,27 @@ def test_communicators_and_memory_stay_flat_over_problems():
     gc.collect()
     assert communicators - free_communicators() <= 2
     assert largest(max(megabytes() - memory, 0)) < 4
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("closed", [0.0, 0.02])
+def test_a_changed_network_keeps_the_couplings_geometry(closed):
+    graph = lattice(14, 14, spread=1.0)
+    soil = Darcy(box([0, 0], [1, 1], [6, 6]))
+    rng = np.random.default_rng(0)
+    factors = rng.lognormal(0, 0.5, len(graph.edges)) * (rng.random(len(graph.edges)) >= closed)
+    beta = np.full(len(graph.x), 0.001)
+
+    def pose(network):
+        wall = Exchange(beta, radius=0.01)
+        bcs = [INLET, soil.bc(0.0, 1, 1)]
+        return CoupledSteadyProblem(soil.a, None, network, wall, bcs=bcs)
+
+    problem = pose(graph.network())
+    problem.solve()
+    (link,) = problem._links
+    beta[100] *= not closed
+    problem.space = problem.network.with_conductance(factors * graph.conductance)
+    fresh = pose(graph.changed(conductance=factors * graph.conductance).network())
+    assert max(errors(problem.solve(), fresh.solve())) < 1e-12
+    assert (problem._links[0].mean is link.mean) == (not closed)

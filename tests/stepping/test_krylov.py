@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from petsc4py import PETSc
 
 import dolfinx_netms as netms
-from dolfinx_netms.linalg import policy
 from support import lattice, reference_solve, relative_error
 
 pytestmark = pytest.mark.mpi
@@ -20,21 +19,18 @@ def pulse(t):
     return np.sin(t / 9)
 
 
-@pytest.fixture(scope="module")
-def graph():
+def make_graph(seed):
     """With minor clusters, and nodes that store nothing."""
-    graph = lattice(13, 13, 13, spread=1.5, keep=0.6)
+    graph = lattice(13, 13, 13, spread=1.5, keep=0.6, seed=seed)
     connected = np.bincount(graph.edges.ravel(), minlength=len(graph.x)) > 2
     return graph.changed(
         capacity=graph.capacity * ~(connected & (np.arange(len(graph.x)) % 5 == 0))
     )
 
 
-@pytest.fixture
-def large(monkeypatch):
-    """Sends a small network down the path of large ones."""
-    monkeypatch.setattr(policy, "_SMALL", ())
-    monkeypatch.setattr(policy, "SMALL_IN_3D", 0)
+@pytest.fixture(scope="module")
+def graph():
+    return make_graph(0)
 
 
 def stepwise(field):
@@ -89,7 +85,9 @@ def test_the_default_gives_ten_digits_and_a_tolerance_saves_work(graph, large):
     assert loose.iterations < plain.iterations
 
 
-def test_a_block_of_loads_shares_its_solves(graph, large):
+@pytest.mark.parametrize("seed", [0, 4])
+def test_a_block_of_nearly_dependent_loads_shares_its_solves(large, seed):
+    graph = make_graph(seed)
     loads = [
         netms.Load(bcs=[netms.dirichletbc(lambda x, k=k: x[1] ** k, "left")]) for k in range(18)
     ]
@@ -100,6 +98,7 @@ def test_a_block_of_loads_shares_its_solves(graph, large):
         exact = reference_solve(graph, left, graph.x[left, 1] ** power, dt=DT, steps=STEPS)
         assert relative_error(solutions[power].gather(), exact) < 1e-5
     assert relative_error(solutions[-1].gather(), exact) < 1e-5
+    assert solutions[0].iterations < 3
 
 
 @pytest.mark.parametrize("kind", LOADS)

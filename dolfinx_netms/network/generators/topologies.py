@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.stack import load_openpnm
-from dolfinx_netms.network.partition import clusters_by_size
+from dolfinx_netms.network.clusters import clusters_by_size
 
 #: Coordinates of shape (nodes, dim), and edges.
 Topology = tuple[Floats, Indices]

@@ -15,7 +15,7 @@ from dolfinx_netms.base.resources import report_progress, require_memory
 from dolfinx_netms.stepping.adaptive.control import Span, Tolerances, adaptive_steps
 from dolfinx_netms.stepping.adaptive.runge_kutta import Stepper, read_options
 from dolfinx_netms.stepping.adaptive.stages import ImplicitForm
-from dolfinx_netms.stepping.observers import Balance, Derive, Records
+from dolfinx_netms.stepping.observers import Balance, Derive, Observer, Records
 from dolfinx_netms.stepping.records import Quantity
 from dolfinx_netms.systems.equations import Equations
 from dolfinx_netms.systems.inputs import Frame, Inputs
@@ -35,11 +35,13 @@ class Wanted:
         times: When to keep the values, ascending. None keeps those of every step.
         quantities: What to record at every step.
         derive: What to append to the values.
+        observers: Whom else to show the steps.
     """
 
     times: Floats | None
     quantities: Sequence[Quantity]
     derive: Derive | None
+    observers: Sequence[Observer] = ()
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,8 @@ def integrate(
                 step_times.append(now)
                 state = form.state(now, stepper.state())
                 records.append(recorder.measure(form.system, state))
+                for observer in wanted.observers:
+                    observer.observe(count, slice(0, 1), form.system, state, None)
                 if wanted.times is None:
                     _require_room(inputs.equations, len(values))
                     values.append(_values_at(form, stepper, now, wanted.derive))

@@ -66,7 +66,7 @@ class ImplicitForm:
         if system.space.is_reduced and self.sample_size == network.num_nodes:
             signs = _random_signs(network.node_ids)
             patterns = [Pattern.of(vector / network.num_nodes**0.5) for vector in signs]
-            self._sums = Functionals(system, patterns)
+            self._sums = Functionals.with_weights(system, patterns)
             self.sample_size = _SUMS * self.comm.size
         unknowns = system.space.local_size
         self._x = slice(unknowns)

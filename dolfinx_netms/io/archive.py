@@ -1,0 +1,98 @@
+"""What saved spaces share: a zip of NumPy arrays with a header, for one network."""
+
+import io
+import json
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.files import PathLike, replacing
+from dolfinx_netms.io.choices import LEGACY_ADVICE
+from dolfinx_netms.multiscale.fingerprint import fingerprint
+from dolfinx_netms.network.graph import Network
+
+
+def create_archive(path: PathLike, header: dict[str, Any], files: ExitStack) -> zipfile.ZipFile:
+    """A new archive, which takes the path's place when ``files`` closes without an error."""
+    archive = files.enter_context(zipfile.ZipFile(files.enter_context(replacing(path)), "w"))
+    archive.writestr("header.json", json.dumps(header))
+    return archive
+
+
+def write_array(archive: zipfile.ZipFile, name: str, array: np.ndarray) -> None:
+    """Add a member."""
+    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+        np.save(member, np.ascontiguousarray(array), allow_pickle=False)
+
+
+class Archive:
+    """An open file, on rank 0. The zip's checksums are verified before any array is parsed.
+
+    Args:
+        path: The file.
+        versions: The latest version of each format that may be in it.
+        files: What closes it.
+    """
+
+    def __init__(self, path: Path, versions: Mapping[str, int], files: ExitStack) -> None:
+        self._path = path
+        try:
+            stream = files.enter_context(path.open("rb"))
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}") from error
+        with self.reading("its index"):
+            self._archive = zipfile.ZipFile(stream)
+        with self.reading("its header"):
+            self.header = header = json.loads(self._archive.read("header.json"))
+            if header["format"] not in versions:
+                raise ValueError(f"it says {header['format']!r}")
+            latest = versions[header["format"]]
+            if header["version"] not in range(1, latest + 1):
+                raise InputError(
+                    f"{path} has format version {header['version']}, and this release reads "
+                    f"versions 1 to {latest}; update dolfinx_netms"
+                )
+
+    @contextmanager
+    def reading(self, part: str) -> Iterator[None]:
+        """Name the file and the part in any error."""
+        try:
+            yield
+        except InputError:
+            raise
+        # A damaged zip fails in many ways, from BadZipFile to NotImplementedError.
+        except Exception as error:
+            raise InputError(
+                f"{self._path} is cut short, damaged or not a saved space: cannot read {part} "
+                f"({error})"
+            ) from error
+
+    def array(self, name: str) -> np.ndarray:
+        """A member."""
+        return np.load(io.BytesIO(self._archive.read(f"{name}.npy")), allow_pickle=False)
+
+
+def require_finite(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The array, if it has a shape and only finite values."""
+    if array.shape != shape or not np.isfinite(array).all():
+        raise ValueError(f"expected finite values of shape {shape}, found {array.shape}")
+    return array
+
+
+def require_same_network(
+    path: PathLike, header: dict[str, Any], vertices: Floats, network: Network
+) -> None:
+    """Refuse a network that is not the one in a header. Collective."""
+    fault = f"{path} was built for another network"
+    if header["nodes"] != network.num_nodes:
+        sizes = f"of {header['nodes']} nodes; this one has {network.num_nodes}"
+        raise InputError(f"{fault}, {sizes}. {LEGACY_ADVICE}")
+    ours = fingerprint(network, vertices)
+    if differing := [name for name in ours if ours[name] != header["fingerprint"].get(name)]:
+        raise InputError(f"{fault}: the {' and '.join(differing)} differ. {LEGACY_ADVICE}")

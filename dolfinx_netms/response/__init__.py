@@ -1,0 +1,1 @@
+"""Small global spaces for load patterns that are known beforehand."""

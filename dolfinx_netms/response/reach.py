@@ -1,0 +1,75 @@
+"""Telling when a run goes beyond what its response space was built for."""
+
+import warnings
+
+import numpy as np
+
+from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.errors import NetworkWarning
+from dolfinx_netms.response.space import ResponseSpace
+from dolfinx_netms.stepping.modal import Path
+from dolfinx_netms.systems.system import State, System
+
+#: How many times the space's tolerance a run may seem to be off, without a warning.
+_ALLOWED = 10.0
+
+
+class Reach:
+    """An observer of how much the space's last vectors matter, which is about the error.
+
+    Args:
+        space: The space.
+        initial: The initial values with a column for each load, or None for zeros.
+        loads: The number of loads.
+        steady: Whether the run is steady.
+    """
+
+    def __init__(
+        self, space: ResponseSpace, initial: Floats | None, loads: int, *, steady: bool
+    ) -> None:
+        self._space = space
+        self._initial = initial
+        self._steady = steady
+        #: The largest norms so far of the values and of their tails, by load.
+        self._largest = np.zeros((2, loads))
+
+    def observe(
+        self, step: int, loads: slice, system: System, state: State, before: State | None
+    ) -> None:
+        if self._steady:
+            rates = np.array([system.forcing(terms).load for terms in state.frame.loads])
+            self._take(loads, system.solver(0.0).solve(rates.T).T[:, None])
+        elif state.space is not None:
+            self._take(loads, state.x.T[:, None])
+
+    def observe_path(self, loads: slice, path: Path) -> None:
+        self._take(loads, path.x)
+
+    def _take(self, loads: slice, x: Floats) -> None:
+        sizes = self._space.modes.sizes(x).max(axis=2)
+        self._largest[:, loads] = np.maximum(self._largest[:, loads], sizes)
+
+    def warn_if_exceeded(self) -> None:
+        """Say so if the run's result cannot be trusted. Collective."""
+        space = self._space
+        allowed = _ALLOWED * space.tol
+        starts = () if self._initial is None else self._initial.T
+        missed = max(map(space.modes.missed_of, starts), default=0.0)
+        values, tails = self._largest
+        error = np.max(tails / np.where(values > 0, values, np.inf))
+        if missed > allowed:
+            message = (
+                f"the initial state lies outside the response space, by {100 * missed:.2g} % of "
+                "it; build the space with Load(initial=...) too"
+            )
+        elif space.time_scale is None and not self._steady:
+            message = "the response space holds steady states alone; build it with a time_scale"
+        elif error > allowed:
+            message = (
+                f"this run may be {100 * error:.2g} % off or more: its response space was built "
+                f"for runs of about {space.time_scale:g}, with amplitudes that change over a "
+                "fiftieth of that at the quickest; build one with another time_scale"
+            )
+        else:
+            return
+        warnings.warn(message, NetworkWarning, stacklevel=2)

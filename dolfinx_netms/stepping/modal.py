@@ -1,0 +1,81 @@
+"""All backward Euler steps at once, where the matrices are diagonal and only amplitudes change."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.spaces.modal import ModalSpace
+from dolfinx_netms.stepping.backward_euler import initial_state, stored_in
+from dolfinx_netms.stepping.run import Run
+from dolfinx_netms.systems.system import State, System
+
+#: A path of more numbers than this is walked step by step instead.
+_MOST_NUMBERS = 20_000_000
+
+
+def modal_steps(rates: Floats, masses: Floats, stiffnesses: Floats, shift: float) -> Floats:
+    """The unknowns after each step from zero. They and the rates go by load, step and mode."""
+    pivots = stiffnesses + shift * masses
+    states = rates / pivots
+    # Each step keeps a share of the one before. Doubling the reach sums that in few passes.
+    kept = shift * masses / pivots
+    reach = 1
+    while reach < states.shape[1]:
+        states[:, reach:] += kept * states[:, :-reach]
+        kept = kept**2
+        reach *= 2
+    return states
+
+
+@dataclass(frozen=True)
+class Path:
+    """Every step of a run.
+
+    Attributes:
+        run: The run.
+        system: Its system.
+        x: The unknowns at the end of each step, by load, step and mode.
+        levels: The floating clusters' means, likewise.
+    """
+
+    run: Run
+    system: System
+    x: Floats
+    levels: Floats
+
+    def state(self, step: int) -> State:
+        """The state at the end of a step, or at the start for step 0."""
+        if not step:
+            return initial_state(self.run)
+        x, levels = (each[:, step - 1].T.copy() for each in (self.x, self.levels))
+        return State(self.run.grid.time(step), self.run.frame(step), self.system.space, x, levels)
+
+
+def modal_path(run: Run, system: System) -> Path | None:
+    """The path of a run, if it can be had at once. Collective."""
+    space = system.space
+    floating = system.equations.floating
+    grid = run.grid
+    shape = (len(run.loads), grid.steps)
+    if not isinstance(space, ModalSpace) or run.tape.amplitudes is None or grid.is_steady:
+        return None
+    if np.prod(shape) * (space.size + floating.count) > _MOST_NUMBERS:
+        return None
+    rates = np.zeros((*shape, space.size))
+    levels = np.zeros((*shape, floating.count))
+    for load, terms in enumerate(run.frame(1).loads):
+        if not terms:
+            continue
+        table = run.tape.amplitudes[run.loads[load]]
+        parts = [system.projected(pattern, is_lift) for _, pattern, is_lift in terms]
+        rates[load] = table @ [part.load for part in parts]
+        net = table @ [part.net for part in parts]
+        gross = np.abs(table) @ [part.gross for part in parts]
+        levels[load] = floating.advance(levels[load].T, net.T, gross.T, grid.dt).T
+    if run.initial is not None:
+        stored, means = stored_in(system, run.initial)
+        rates[:, 0] += stored.T / grid.dt
+        levels[:, 0] += means.T
+    x = modal_steps(rates, space.masses, space.stiffnesses, 1 / grid.dt)
+    return Path(run, system, x, levels.cumsum(axis=1))
