@@ -6,10 +6,6 @@ Only the time inside the solvers counts. Each solver has been used once before, 
 MKL nor loading our kernels does.
 """
 
-import os
-
-os.environ["MKL_NUM_THREADS"] = "1"
-
 import argparse
 import logging
 import time
@@ -105,7 +101,11 @@ def main():
             rows.append([name, f"{network.Np:,}", *times, ratio, f"{difference:.0e}"])
             say(*rows[-1])
     header = ["Loop", "Pores", "Pardiso, s", "Ours, s", "Ratio", "Rates differ by"]
-    publish([f"On one core of {hardware()}.", "", *table(header, rows)], args.output, "sweeps")
+    publish(
+        [f"On {hardware()}. Pardiso has all cores, and we use one.", "", *table(header, rows)],
+        args.output,
+        "sweeps",
+    )
 
 
 if __name__ == "__main__":

@@ -131,12 +131,12 @@ class LinearSolver:
             local[column] = (2 * load - self.matrix @ x) @ x
         return global_sum(self.matrix.comm, local)
 
-    def overwrite(self, block: Block, rtol: float) -> None:
-        """Replace each column of a block by its solution, which saves the memory of another."""
+    def solve_into(self, rhs: Block, rtol: float, out: Block) -> None:
+        """Solve for each column of a block, into memory that is there. It may be the block's."""
         if isinstance(self._method, KspSolver):
-            block[:] = self.solve(block, rtol)
+            out[:] = self.solve(rhs, rtol)
         else:
-            self._method.solve(block, rtol, out=block)
+            self._method.solve(rhs, rtol, out=out)
 
     def precondition(self, residual: Floats) -> Floats:
         """The preconditioner alone, or the factor, applied to a vector."""

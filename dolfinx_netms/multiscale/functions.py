@@ -17,7 +17,7 @@ Probes = npt.NDArray[np.float32]
 #: Rows are worked on this many at a time, which keeps them in the cache.
 CHUNK = 256
 #: From this many nodes on, a compiled loop is worth the time to load it.
-_COMPILED_NODES = 100_000
+COMPILED_NODES = 100_000
 
 
 @dataclass(frozen=True)
@@ -204,7 +204,7 @@ class Functions:
     def _blend(self, weights: Floats, values: Floats) -> None:
         """Write the sum over the patches of hat × (constant and probes, with a patch's weights)."""
         cover = self.cover
-        if len(cover.order) >= _COMPILED_NODES:
+        if len(cover.order) >= COMPILED_NODES:
             from dolfinx_netms.linalg.kernels.blending import blend
 
             by_cell = weights[cover.grid.cells]

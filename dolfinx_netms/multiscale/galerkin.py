@@ -1,6 +1,6 @@
 """Galerkin products R A Rᵀ, as dense products cell by cell."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.parallel import global_sum
 from dolfinx_netms.base.resources import report_progress, require_memory
 from dolfinx_netms.multiscale.cover import Cover
-from dolfinx_netms.multiscale.functions import CHUNK, Functions
+from dolfinx_netms.multiscale.functions import CHUNK, COMPILED_NODES, Functions
 
 #: Bytes for each entry of the coarse pattern: the matrices, their copies and a factor.
 _BYTES_PER_ENTRY = 60
@@ -107,14 +107,10 @@ class _Edges:
         span = slice(self._start[pair], self._start[pair + 1])
         return block.take(self._rows[end][span], axis=0) * self._root[span, None]
 
-    def jumps(self, pair: int, block: Floats) -> Iterator[Floats]:
-        """√w times the jumps of a cell's functions along the edges inside it, chunk by chunk."""
-        for first in range(self._start[pair], self._start[pair + 1], CHUNK):
-            span = slice(first, min(first + CHUNK, self._start[pair + 1]))
-            jumps = block.take(self._rows[0][span], axis=0)
-            jumps -= block.take(self._rows[1][span], axis=0)
-            jumps *= self._root[span, None]
-            yield jumps
+    def between(self, pair: int) -> tuple[Indices, Indices, Floats]:
+        """The rows of both ends, and √w, for the edges of a pair of cells."""
+        span = slice(self._start[pair], self._start[pair + 1])
+        return self._rows[0][span], self._rows[1][span], self._root[span]
 
 
 @dataclass(frozen=True)
@@ -175,28 +171,29 @@ def galerkin_products(
     reactions = cover.sort(reaction) if reaction is not None and reaction.any() else None
     pair_start = np.searchsorted(edges.pairs[:, 0], np.arange(len(cells) + 1))
     waiting: dict[int, list[tuple[int, int, Floats]]] = {}
+    compiled = len(cover.order) >= COMPILED_NODES
 
     for done, (cell, block) in enumerate(functions.by_cell(), start=1):
         span = slice(cover.start[cell], cover.start[cell + 1])
         if len(cut := np.flatnonzero(masked[span])):
             lost[inner.functions_of(cell)] += degrees[span][cut] @ block[cut] ** 2
             block[cut] = 0.0
-        energy = _Squares(block.shape[1])
+        energy = _Squares(block.shape[1], compiled=compiled)
         for pair in range(pair_start[cell], pair_start[cell + 1]):
             if (other := int(edges.pairs[pair, 1])) == cell:
-                energy.add(edges.jumps(pair, block))
+                energy.add_jumps(block, *edges.between(pair))
             else:
                 here = edges.end_values(pair, 0, block)
-                energy.add([here])
+                energy.add(here)
                 waiting.setdefault(other, []).append((pair, cell, here))
         for pair, lower, there in waiting.pop(cell, []):
             here = edges.end_values(pair, 1, block)
-            energy.add([here])
+            energy.add(here)
             across[crossing.positions(lower, cell)] -= (there.T @ here).ravel()
         if reactions is not None:
-            energy.add(_weighted(block, reactions[span]))
-        storage = _Squares(block.shape[1])
-        storage.add(_weighted(block, capacities[span]))
+            energy.add_weighted(block, reactions[span])
+        storage = _Squares(block.shape[1], compiled=compiled)
+        storage.add_weighted(block, capacities[span])
 
         positions = inner.positions(cell, cell)
         within[positions] += energy.total().ravel()
@@ -210,22 +207,37 @@ def galerkin_products(
 
 
 class _Squares:
-    """The sum of Bᵀ B over some blocks B."""
+    """A sum of the outer products of some rows with themselves."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, *, compiled: bool) -> None:
         self._lower = np.zeros((width, width), order="F")
+        self._compiled = compiled
 
-    def add(self, blocks: Iterable[Floats]) -> None:
-        for block in blocks:
-            if block.size:
-                blas.dsyrk(1.0, block.T, beta=1.0, c=self._lower, lower=True, overwrite_c=True)
+    def add(self, rows: Floats) -> None:
+        if rows.size:
+            blas.dsyrk(1.0, rows.T, beta=1.0, c=self._lower, lower=True, overwrite_c=True)
+
+    def add_jumps(
+        self, block: Floats, first: Indices, second: Indices | None, roots: Floats
+    ) -> None:
+        """Add the rows root × (block[first] − block[second]); with no second, the first alone."""
+        if self._compiled and block.size:
+            from dolfinx_netms.linalg.kernels.squares import sum_of_squares
+
+            self._lower += np.tril(sum_of_squares(block, first, second, roots))
+            return
+        for start in range(0, len(roots), CHUNK):
+            span = slice(start, start + CHUNK)
+            rows = block.take(first[span], axis=0)
+            if second is not None:
+                rows -= block.take(second[span], axis=0)
+            rows *= roots[span, None]
+            self.add(rows)
+
+    def add_weighted(self, block: Floats, weights: Floats) -> None:
+        self.add_jumps(block, np.arange(len(block), dtype=np.int32), None, np.sqrt(weights))
 
     def total(self) -> Floats:
         total = self._lower + self._lower.T
         np.fill_diagonal(total, self._lower.diagonal())
         return total
-
-
-def _weighted(block: Floats, weights: Floats) -> Iterator[Floats]:
-    for first in range(0, len(block), CHUNK):
-        yield block[first : first + CHUNK] * np.sqrt(weights[first : first + CHUNK, None])

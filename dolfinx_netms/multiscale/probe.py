@@ -207,7 +207,7 @@ def _responses(solver: LinearSolver, loads: _Loads) -> Iterator[tuple[Probes, Pr
         block[:, :carried] = uniform * loads.density[:, None]
         loads.fill(block[:, carried:], done)
         weights = np.append(np.full(carried, _UNIFORM_WEIGHT), loads.weights[done : done + fresh])
-        solver.overwrite(block, _RTOL)
+        solver.solve_into(block, _RTOL, block)
         scale = (weights / _column_norms(loads.comm, block)).astype(np.float32)
         done += fresh
         moments += 1

@@ -26,7 +26,7 @@ from dolfinx_netms.systems.system import System, Workspace
 #: The tolerance holds for amplitudes that take a new value this often in a run.
 _STEPS = 50
 #: The pole, times the length of a run. It lies between the slowest and the quickest changes.
-_POLE = 14.0
+_POLE = 16.0
 #: A rate is a small difference of values, and needs more of their digits.
 _STEADY_MARGIN = 1e-3
 _GENERATIONS_PER_DIGIT = 4

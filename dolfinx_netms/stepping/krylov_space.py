@@ -50,7 +50,10 @@ class KrylovBasis:
         self._pole = pole
         self._solver = system.solver(pole)
         self._inputs = inputs
-        self._pending = np.array(inputs, order="F")
+        #: How many right-hand sides wait at the front of the work array.
+        self._pending = inputs.shape[1]
+        self._work = np.empty((len(inputs), 2 * self._pending), order="F")
+        self._work[:, : self._pending] = inputs
         room = min(_MOST_GENERATIONS * inputs.shape[1], system.space.size + inputs.shape[1])
         # Rows that are never reached take no memory.
         self._vectors = np.empty((room, len(inputs)))
@@ -68,23 +71,27 @@ class KrylovBasis:
     @property
     def can_grow(self) -> bool:
         """Whether there is room for another generation."""
-        return self.count + self._pending.shape[1] <= len(self._vectors)
+        return self.count + self._pending <= len(self._vectors)
 
     @property
     def is_complete(self) -> bool:
         """Whether the last generation brought nothing new."""
-        return not self._pending.shape[1]
+        return not self._pending
 
     def grow(self, rtol: float) -> None:
         """Add a generation, solved to a tolerance."""
         space = self._system.space
         old = self.count
-        # What the basis already holds of the solution need not be solved for.
-        rhs = self._pending
-        _subtract(rhs, self._images[:old].T, self._overlap)
+        count = self._pending
+        # Fresh memory is slow, so all is done in the rows that the new vectors will take.
+        solved = self._vectors[old : old + count].T
+        images = self._images[old : old + count].T
+        images[:] = self._work[:, :count]
+        # What the basis holds of the solution need not be solved for. It is in the last vectors.
+        recent = slice(max(old - 2 * self._inputs.shape[1], 0), old)
+        _subtract(images, self._images[recent].T, self._overlap[recent])
         known = np.sum(self._overlap**2, axis=0)
-        solved = np.asfortranarray(self._system.solve(self._solver, rhs, rtol))
-        images = rhs
+        self._system.solve_into(self._solver, images, rtol, solved)
         if self._solver.rtol:
             for vector, image in zip(solved.T, images.T, strict=True):
                 image[:] = self._image(vector)
@@ -93,15 +100,27 @@ class KrylovBasis:
         _subtract(images, self._images[:old].T, overlap)
         for vector, image, held in zip(solved.T, images.T, known, strict=True):
             self._append(vector, image, old, held)
-        del solved, images, rhs
+        self._extend_matrices(old)
 
+    def _extend_matrices(self, old: int) -> None:
+        """Take in the vectors from some number on, and make the next right-hand sides."""
+        space = self._system.space
         new = self._vectors[old : self.count].T
-        self._pending = np.asfortranarray(space.mass(new)) if new.shape[1] else new
-        self._overlap = space.inner(self.vectors, self._pending)
-        self.mass = _bordered(self.mass, self._overlap)
+        self._pending = count = new.shape[1]
         self.inputs = np.vstack([self.inputs, space.inner(new, self._inputs)])
-        if not space.is_reduced:
-            self.gram = _bordered(self.gram, space.inner(self.vectors, new))
+        for column, vector in zip(self._work.T, new.T, strict=False):
+            column[:] = space.mass(vector[:, None])[:, 0]
+        if space.is_reduced or count == 1:
+            self._overlap = space.inner(self.vectors, self._work[:, :count])
+            plain = None if space.is_reduced else space.inner(self.vectors, new)
+        else:
+            # One pass over the basis serves both products.
+            self._work[:, count : 2 * count] = new
+            products = space.inner(self.vectors, self._work[:, : 2 * count])
+            self._overlap, plain = np.hsplit(products, [count])
+        self.mass = _bordered(self.mass, self._overlap)
+        if plain is not None:
+            self.gram = _bordered(self.gram, plain)
 
     def _append(self, vector: Floats, image: Floats, first: int, held: float) -> None:
         """Add a vector that is orthogonal to those before ``first``, unless it is dependent."""

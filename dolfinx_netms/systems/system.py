@@ -223,10 +223,22 @@ class System:
             x = solver.solve_from(start, rhs[:, 0], rtol)[:, None]
         else:
             x = solver.solve(rhs, rtol, in_series=in_series)
+        self._count(solver, before)
+        return x
+
+    def solve_into(self, solver: Solver, rhs: Floats, rtol: float, x: Floats) -> None:
+        """The same, into memory that is there already."""
+        before = solver.iterations
+        if isinstance(solver, LinearSolver):
+            solver.solve_into(rhs, rtol, x)
+        else:
+            x[:] = solver.solve(rhs, rtol)
+        self._count(solver, before)
+
+    def _count(self, solver: Solver, before: int) -> None:
         if solver.rtol:
             counted = self.workspace.iterations or 0
             self.workspace.iterations = counted + solver.iterations - before
-        return x
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,9 @@ from dolfinx_netms.linalg.elimination import Elimination, Graph
 from dolfinx_netms.linalg.factor import ApproximateFactor
 from dolfinx_netms.linalg.kernels import sorting, sweeps
 from dolfinx_netms.linalg.kernels.blending import blend
+from dolfinx_netms.linalg.kernels.components import label_components
 from dolfinx_netms.linalg.kernels.minimum_degree import filled_upper_triangle
+from dolfinx_netms.linalg.kernels.squares import sum_of_squares
 from dolfinx_netms.linalg.matrix import GroundedLaplacian
 
 SEEDS = st.integers(0, 2**31 - 1)
@@ -137,3 +139,23 @@ def test_blending_equals_its_formula(seed, corners, count):
     fields = np.column_stack([np.ones(len(cell)), probes])
     expected = np.einsum("cn,ncf,nf->n", hats, weights[cell], fields)
     assert_allclose(values[nodes], expected, atol=1e-12)
+
+
+@given(SEEDS, st.sampled_from([1, 8, 13, 40]), st.sampled_from([0, 1, 96, 250]), st.booleans())
+def test_sums_of_squares_equal_the_product(seed, width, count, as_jumps):
+    rng = np.random.default_rng(seed)
+    block = rng.normal(size=(30, width))
+    first, second = rng.integers(0, 30, (2, count), dtype=np.int32)
+    roots = rng.random(count)
+    rows = roots[:, None] * (block[first] - as_jumps * block[second])
+    found = sum_of_squares(block, first, second if as_jumps else None, roots)
+    assert_allclose(np.tril(found), np.tril(rows.T @ rows), atol=1e-11)
+
+
+@given(matrices(degrees=(0, 1, 2)))
+def test_components_equal_scipys(matrix):
+    label = np.arange(len(matrix.ground), dtype=np.uint32)
+    label_components(matrix.edges.astype(np.uint32), matrix.weights, label)
+    graph = scipy_form(matrix)
+    graph.eliminate_zeros()
+    assert_array_equal(label, sparse.csgraph.connected_components(graph, directed=False)[1])

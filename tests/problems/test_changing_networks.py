@@ -126,6 +126,17 @@ def test_any_space_serves_a_changed_network(kind, shared_tmp_path):
     assert relative_error(problem.solve(10, tol=1e-3).gather(), exact) < 1e-3 < error
 
 
+def test_the_compiled_products_and_values_are_the_plain_ones(monkeypatch):
+    def solve():
+        space = build("probe", GRAPH.network())
+        return netms.TransientProblem(space, bcs=ACROSS[:1], reaction=0.01, dt=5.0).solve(3).u
+
+    plain = solve()
+    for module in ("functions", "galerkin"):
+        monkeypatch.setattr(f"dolfinx_netms.multiscale.{module}.COMPILED_NODES", 0)
+    assert_allclose(solve(), plain, atol=1e-10)
+
+
 def test_a_space_outlives_its_largest_cluster():
     x = GRAPH.x[GRAPH.edges, 1].mean(axis=1)
     space = build("probe", GRAPH.changed(conductance=GRAPH.conductance * (x < 0.4)).network())

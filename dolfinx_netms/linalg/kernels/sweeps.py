@@ -11,11 +11,13 @@ import numpy.typing as npt
 from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.linalg.kernels.columns import Columns
 from dolfinx_netms.linalg.kernels.compiling import kernel, subroutine
-from dolfinx_netms.linalg.kernels.lanes import load, store, zero_row
+from dolfinx_netms.linalg.kernels.lanes import load, prefetch, store, zero_row
 
 #: A vector, or a block with a row of lanes for each node.
 Rows = npt.NDArray[Any]
 CHUNK = 512
+#: How many rows ahead of their use scattered ones are asked for.
+_AHEAD = 16
 
 
 class Edges(NamedTuple):
@@ -143,12 +145,10 @@ def add_degrees(ends: Indices, weights: Floats, degree: Floats) -> None:
         degree[ends[edge, 1]] += weights[edge]
 
 
-# A block may be stored by rows or by columns. Going lane by lane through a few rows suits both.
-
-
 @kernel
 def largest_entries(block: Rows, largest: Floats) -> None:
     """The largest magnitude in each column. It ignores NaN."""
+    # The block may be stored by rows or by columns. Going through a few rows at a time suits both.
     for chunk in range(len(block) // CHUNK + 1):
         first, stop = _span(chunk, len(block))
         for lane in range(len(largest)):
@@ -162,18 +162,18 @@ def largest_entries(block: Rows, largest: Floats) -> None:
 @kernel
 def scatter_rows(block: Rows, scale: Floats, place: Indices, work: Rows) -> None:
     """work[place] = block × scale, in the leading lanes."""
-    for chunk in range(len(block) // CHUNK + 1):
-        first, stop = _span(chunk, len(block))
-        for lane, factor in enumerate(scale):
-            for node in range(first, stop):
-                work[place[node], lane] = block[node, lane] * factor
+    for node in range(len(block)):
+        prefetch(work, place[min(node + _AHEAD, len(block) - 1)] * work.shape[1])
+        row = place[node]
+        for lane in range(len(scale)):
+            work[row, lane] = block[node, lane] * scale[lane]
 
 
 @kernel
 def gather_rows(work: Rows, scale: Floats, place: Indices, block: Rows) -> None:
     """block = work[place] × scale, from the leading lanes."""
-    for chunk in range(len(block) // CHUNK + 1):
-        first, stop = _span(chunk, len(block))
-        for lane, factor in enumerate(scale):
-            for node in range(first, stop):
-                block[node, lane] = work[place[node], lane] * factor
+    for node in range(len(block)):
+        prefetch(work, place[min(node + _AHEAD, len(block) - 1)] * work.shape[1])
+        row = place[node]
+        for lane in range(len(scale)):
+            block[node, lane] = work[row, lane] * scale[lane]
