@@ -93,8 +93,9 @@ if MPI.COMM_WORLD.rank == 0:
         for (row, column), factor in np.ndenumerate(factors):
             axes.text((column + 0.5) / 3, (row + 0.5) / 3, f"{factor:.2f}", ha="center")
         colours = ["crimson" if k in inlets else "black" for k in range(8)]
-        axes.scatter(*np.transpose(places), s=90, c=colours, clip_on=False, zorder=3)
-        axes.set(title=f"{title} factors on the conductance", xticks=[], yticks=[])
+        axes.scatter(*np.transpose(places), s=90, c=colours)
+        axes.set(xticks=[], yticks=[], xlim=(-0.04, 1.04), ylim=(-0.04, 1.04), frame_on=False)
+        axes.set_title(f"{title} factors on the conductance")
     Path("out").mkdir(exist_ok=True)
     figure.savefig("out/fitting.png", dpi=100)
 # -

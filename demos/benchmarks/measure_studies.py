@@ -1,6 +1,7 @@
 """The measurements of speed.py for changing conductances, single edges and known inputs."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 
@@ -142,7 +143,7 @@ def record_error(records, exact):
 def _quickest_fine_run(problem, exact):
     """With its set-up kept, at the loosest tolerance that gives the records to 1e-3."""
     for tol in (0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4):
-        solution, seconds = best_of(2, problem.solve, STEPS, record=RECORD, save_at=[], tol=tol)
-        if record_error(solution.records, exact.records) <= 1e-3:
-            return seconds
+        run = partial(problem.solve, STEPS, record=RECORD, save_at=[], tol=tol)
+        if record_error(run().records, exact.records) <= 1e-3:
+            return timed(run)[1]
     raise RuntimeError("no tolerance gave the records to 1e-3")

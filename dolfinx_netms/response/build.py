@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import ConvergenceError, InputError, require_positive
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.patterns import Pattern
@@ -51,7 +51,7 @@ def response_space(
         network: The network.
         loads: The patterns. All loads that have ``bcs`` must fix the same nodes; the others hold
             those at zero.
-        time_scale: The length of a typical run; None for steady problems.
+        time_scale: The length of the longest run; None for steady problems.
         tol: The L2 error allowed for any amplitude between −1 and 1, as a share of the response to
             a constant amplitude of 1.
         reaction: The reaction of the problems to come.
@@ -85,7 +85,8 @@ def response_space(
     span = InputSpan(equations, given, pole) if given else None
     if span is None or not span.gram.any():
         raise InputError("the loads are all zero, or act on Dirichlet nodes alone")
-    vectors = _krylov_vectors(Workspace(network).system(equations), span, pole, tol)
+    is_initial = np.array([each.kind == "initial" for each in given])
+    vectors = _krylov_vectors(Workspace(network).system(equations), span, is_initial, pole, tol)
     return ResponseSpace(
         equations, given, vectors, num_loads=len(loads), time_scale=time_scale, tol=tol
     )
@@ -111,7 +112,9 @@ def _patterns(
     return patterns
 
 
-def _krylov_vectors(system: System, span: InputSpan, pole: float, tol: float) -> KrylovVectors:
+def _krylov_vectors(
+    system: System, span: InputSpan, is_initial: Mask, pole: float, tol: float
+) -> KrylovVectors:
     # Patterns that are much alike would each be solved for too roughly to tell them apart.
     combinations, _ = orthonormaliser(span.gram)
     inputs = np.asfortranarray(span.rates @ combinations.T)
@@ -124,14 +127,14 @@ def _krylov_vectors(system: System, span: InputSpan, pole: float, tol: float) ->
     )
     basis = KrylovBasis(system, pole, inputs)
     if pole:
-        tail = _grow(basis, combinations @ span.gram, pole, tol)
+        tail = _grow(basis, combinations @ span.gram, is_initial, pole, tol)
     else:
         basis.grow(_STEADY_MARGIN * tol)
         tail = basis.count
     return KrylovVectors(basis.vectors.T, basis.mass, basis.gram, pole, tail)
 
 
-def _grow(basis: KrylovBasis, mixes: Floats, pole: float, tol: float) -> int:
+def _grow(basis: KrylovBasis, mixes: Floats, is_initial: Mask, pole: float, tol: float) -> int:
     """Meet the tolerance for some mixes of the inputs. Returns where the last vectors begin."""
     counts = [0]
     before = np.zeros((mixes.shape[1], _STEPS, 0))
@@ -147,9 +150,11 @@ def _grow(basis: KrylovBasis, mixes: Floats, pole: float, tol: float) -> int:
         difference[..., : counts[-1]] -= before
         before = states
         counts.append(basis.count)
-        constant = norms(states.sum(axis=1), basis.gram)
-        worst = norms(difference, basis.gram).sum(axis=1)
-        return float(np.max(worst / np.where(constant > 0, constant, np.inf)))
+        changes = norms(difference, basis.gram)
+        # An initial state is a single pulse.
+        worst = np.where(is_initial, changes.max(axis=1), changes.sum(axis=1))
+        sizes = norms(np.where(is_initial[:, None], states[:, 0], states.sum(axis=1)), basis.gram)
+        return float(np.max(worst / np.where(sizes > 0, sizes, np.inf)))
 
     least = np.inf
     for error in remaining_errors(basis, tol, change, _GENERATIONS_PER_DIGIT * -np.log10(tol)):

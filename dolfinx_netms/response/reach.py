@@ -10,12 +10,13 @@ from dolfinx_netms.response.space import ResponseSpace
 from dolfinx_netms.stepping.modal import Path
 from dolfinx_netms.systems.system import State, System
 
-#: How many times the space's tolerance a run may seem to be off, without a warning.
-_ALLOWED = 10.0
+#: The last vectors' share may be this many times the tolerance. In a run that the space suits, it
+#: is some twenty times the error. In one that it does not, it is about the error.
+_ALLOWED = 15.0
 
 
 class Reach:
-    """An observer of how much the space's last vectors matter, which is about the error.
+    """An observer of how much the space's last vectors matter in a run.
 
     Args:
         space: The space.
@@ -57,7 +58,7 @@ class Reach:
         missed = max(map(space.modes.missed_of, starts), default=0.0)
         values, tails = self._largest
         error = np.max(tails / np.where(values > 0, values, np.inf))
-        if missed > allowed:
+        if missed > space.tol:
             message = (
                 f"the initial state lies outside the response space, by {100 * missed:.2g} % of "
                 "it; build the space with Load(initial=...) too"
@@ -66,9 +67,9 @@ class Reach:
             message = "the response space holds steady states alone; build it with a time_scale"
         elif error > allowed:
             message = (
-                f"this run may be {100 * error:.2g} % off or more: its response space was built "
-                f"for runs of about {space.time_scale:g}, with amplitudes that change over a "
-                "fiftieth of that at the quickest; build one with another time_scale"
+                f"this run's error may be of the order of {100 * error:.1g} %: its response space "
+                f"was built for runs of up to {space.time_scale:g}, and changes that take a "
+                "fiftieth of that or more; build one with another time_scale"
             )
         else:
             return

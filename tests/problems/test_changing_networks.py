@@ -45,14 +45,16 @@ def test_a_sweep_in_which_clusters_form_and_vanish(large, options):
     assert_allclose(first.gather(), steady_reference(GRAPH), atol=2e-8)
 
 
-def test_the_preconditioner_is_kept_while_it_pays_and_the_solution_is_the_start(large):
-    problem = netms.SteadyProblem(GRAPH.network(), bcs=ACROSS)
+@pytest.mark.parametrize("closed", [0.0, 0.3])
+def test_the_preconditioner_is_kept_while_it_pays_and_the_solution_is_the_start(large, closed):
+    graph = with_closed(GRAPH, closed)
+    problem = netms.SteadyProblem(graph.network(), bcs=ACROSS)
     fresh = problem.solve().iterations
-    assert solve_on(problem, drifted(GRAPH, 0.05)).iterations <= fresh - 3
-    thicker = GRAPH.changed(conductance=1e-15 * drifted(GRAPH, 0.05).conductance)
+    assert solve_on(problem, drifted(graph, 0.05)).iterations <= fresh - 3
+    thicker = GRAPH.changed(conductance=1e-15 * drifted(graph, 0.05).conductance)
     assert solve_on(problem, thicker).iterations <= 3
     assert factorisations(problem) == 1
-    assert solve_on(problem, drifted(GRAPH, 1.0)).iterations < 1.3 * fresh
+    assert solve_on(problem, drifted(graph, 1.0)).iterations < 1.3 * fresh
     assert factorisations(problem) == 2
 
 

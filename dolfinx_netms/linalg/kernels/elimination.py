@@ -286,7 +286,13 @@ def _search(sums: Floats, first: Count, stop: Count, target: float) -> Count:
 def _sort_star(
     scratch: Scratch, size: Count, neighbours: Indices, weights: Floats, first: Count
 ) -> None:
-    """Copy the star at hand into a column, weakest edge first."""
+    """Copy the star at hand into a column, weakest edge first if its fill will be sampled."""
+    if size <= EXACT_DEGREE:
+        # So what exact elimination leaves depends on the pattern alone, not on the weights.
+        for place in range(size):
+            neighbours[first + place] = scratch.neighbours[place]
+            weights[first + place] = scratch.weights[place]
+        return
     if size > _FEW:
         _shell_sort(scratch.neighbours, scratch.weights, np.int64(size))
     # The last bits of each weight give way to its place, so that no two keys are equal.
