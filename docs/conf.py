@@ -45,7 +45,7 @@ autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autodoc_default_options = {"members": True}
 ALIASES = """AnyBC ContinuumField Coupling EdgeField Field Fields Floats Indices LocalSolver Mask
-Modes Nodes Options PathLike Record Series Source Values"""
+Model Modes Nodes Options PathLike Quantity Record Series Source Values"""
 autodoc_type_aliases = {name: name for name in ALIASES.split()} | {
     "npt.ArrayLike": "ArrayLike",
     "MPI.Comm": "MPI.Comm",

@@ -50,3 +50,19 @@ def test_accuracy(run_page):
     names = run_page("docs/accuracy.md")
     assert names["better"].estimate_error().relative < 1e-3 < names["estimate"].relative
     assert names["exact"].iterations <= 30
+
+
+def test_changes(run_page):
+    names = run_page("docs/changes.md")
+    network, solution = names["problem"].network, names["solution"]
+    assert l2_error(network, names["reduced"], solution) < 1e-4
+    assert names["blocked"].changes["flow"].max() <= 0
+    # A rate between fixed values grows in proportion to all conductances together.
+    total = network.comm.allreduce(names["derivatives"] @ network.conductance)
+    assert total == pytest.approx(solution.rate("left"))
+
+
+def test_response(run_page):
+    names = run_page("docs/response.md")
+    assert names["solution"].estimate_error().relative < 1e-4
+    assert (names["model"].inputs, names["model"].outputs) == (2, 2)
