@@ -14,9 +14,9 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
+from scipy import sparse
 
 import dolfinx_netms as netms
-from dolfinx_netms.network.clusters import clusters_by_size
 
 #: The share of the length that the inlet takes, and the outlet.
 SLABS = {"diluted": 0.008, "plane": 0.001, "berea": 0.008, "cortex": 0.03, "spe10": 0.001}
@@ -31,7 +31,9 @@ class Arrays:
 
     def connected(self):
         """The largest cluster alone."""
-        inside = clusters_by_size(self.edges, len(self.x)) == 0
+        graph = sparse.coo_array((np.ones(len(self.edges)), self.edges.T), (len(self.x),) * 2)
+        cluster = sparse.csgraph.connected_components(graph, directed=False)[1]
+        inside = cluster == np.bincount(cluster).argmax()
         stays = inside[self.edges[:, 0]]
         edges = (np.cumsum(inside) - 1)[self.edges[stays]]
         return Arrays(self.x[inside], edges, self.conductance[stays], self.capacity[inside])

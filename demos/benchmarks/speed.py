@@ -169,7 +169,9 @@ def scaling(benches):
             ("… peak memory of each rank", "{:.0%}", two_ranks(kind, "gb")),
             ("… the same, without the libraries", "{:.0%}", beyond_idle(kind)),
         ]
-    return by_network(benches, rows)
+    return by_network(
+        {name: benches[name] for name in ("diluted", "berea") if name in benches}, rows
+    )
 
 
 def tenfold(benches):
