@@ -44,8 +44,8 @@ napoleon_use_ivar = True
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autodoc_default_options = {"members": True}
-ALIASES = """AnyBC ContinuumField Coupling EdgeField Field Fields Floats Indices LocalSolver Mask
-Model Modes Nodes Options PathLike Quantity Record Series Source Values"""
+ALIASES = """AnyBC ContinuumField Coupling EdgeField Field Fields Floats Flow Forms Indices
+LocalSolver Mask Model Modes Nodes Options PathLike Quantity Record Series Source Values"""
 autodoc_type_aliases = {name: name for name in ALIASES.split()} | {
     "npt.ArrayLike": "ArrayLike",
     "MPI.Comm": "MPI.Comm",

@@ -14,6 +14,7 @@ from dolfinx_netms.multiscale.space import Basis, MultiscaleSpace
 from dolfinx_netms.multiscale.two_level import TwoLevelPreconditioner
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laws import blood_viscosity
+from dolfinx_netms.operators.laws import NonlinearConductance, NonlinearReaction
 from dolfinx_netms.petrophysics.permeability import permeability
 from dolfinx_netms.petrophysics.properties import properties
 from dolfinx_netms.problems.network import SteadyProblem, TransientProblem
@@ -22,6 +23,7 @@ from dolfinx_netms.response.build import response_space
 from dolfinx_netms.response.space import ResponseSpace
 from dolfinx_netms.stepping.records import Average, Rate
 from dolfinx_netms.systems.conditions import Load, Modulated, dirichletbc
+from dolfinx_netms.systems.demand import Demand
 from dolfinx_netms.upscaling import upscale
 
 __version__ = version("dolfinx-netms")
@@ -31,12 +33,15 @@ __all__ = [
     "Average",
     "Basis",
     "ConvergenceError",
+    "Demand",
     "InputError",
     "Load",
     "Modulated",
     "MultiscaleSpace",
     "Network",
     "NetworkWarning",
+    "NonlinearConductance",
+    "NonlinearReaction",
     "ProbeBasis",
     "Rate",
     "ResponseSpace",

@@ -12,6 +12,12 @@ settings.register_profile("seeded", derandomize=True, database=None, deadline=No
 settings.load_profile("seeded")
 
 
+def pytest_runtest_setup(item):
+    cores = max(2, len(os.sched_getaffinity(0)))
+    if item.get_closest_marker("many_messages") and MPI.COMM_WORLD.size > cores:
+        pytest.skip("takes minutes when ranks wait for their turn on a core")
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     """The folder of real networks, which are not part of the project."""

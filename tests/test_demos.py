@@ -8,6 +8,8 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from scipy.sparse.csgraph import connected_components
 
 from support import Graph, graph_of, lattice, reference_solve, relative_error, save_npz
@@ -141,3 +143,35 @@ def test_blocked_vessels(run):
 def test_fitting(run):
     found = run("fitting")
     assert np.exp(found["fit"].x) == pytest.approx(np.exp(found["truth"]), rel=0.1)
+
+
+def test_breakthrough(run):
+    found = run("breakthrough")
+    for curve in found["curves"].values():
+        assert (np.diff(curve) > -1e-12).all()
+        assert 0.9 < curve[-1] < 1.001
+    # The area above a curve is the volume that the tracer has reached, less what diffused in.
+    assert 0.7 < np.trapezoid(1 - found["curves"][2], dx=3 / 120) < 1
+
+
+def test_oxygen(run):
+    found = run("oxygen")
+    consumed = fem.assemble_scalar(fem.form(found["uptake"] * ufl.dx(degree=2)))
+    assert found["solution"].transfer() == pytest.approx(consumed, rel=1e-8)
+    venous = found["carried"][found["ends"]["vein"][0]]
+    assert 6000 * (found["arterial"] - venous) == pytest.approx(consumed, rel=0.03)
+
+
+def test_roots(run):
+    found = run("roots")
+    uptake, asked = found["uptake"], found["demand"](found["t"])
+    held = found["solution"].records["head"] < -14999.99
+    assert 0 < held.sum() < len(held) / 2
+    assert uptake[~held] == pytest.approx(asked[~held], abs=1e-7)
+    assert (uptake[held] < asked[held]).all()
+    stored = fem.form(found["storage"])
+    after = fem.assemble_vector(stored).array.sum()
+    found["head"].x.array[:] = -300
+    assert fem.assemble_vector(stored).array.sum() - after == pytest.approx(
+        uptake.sum() / 16, rel=0.01
+    )

@@ -66,3 +66,14 @@ def test_response(run_page):
     names = run_page("docs/response.md")
     assert names["solution"].estimate_error().relative < 1e-4
     assert (names["model"].inputs, names["model"].outputs) == (2, 2)
+
+
+def test_transport(run_page):
+    names = run_page("docs/transport.md")
+    assert 0.9 < names["curve"][-1] < 1 + 1e-9
+
+
+def test_nonlinear(run_page):
+    names = run_page("docs/nonlinear.md")
+    assert names["drawn"] < 1e3
+    assert names["solution"].transfer() > 0

@@ -6,6 +6,7 @@ All get the same eight inputs and two outputs, and as many vectors as our space 
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -96,13 +97,13 @@ def main():
     runs = [inputs.problem(space, seed).solve(STEPS, record=RECORD) for seed in SEEDS]
     size = space.num_functions
     rows = [row("`response_space`", size, seconds, [(s.u, s.records) for s in runs], exact)]
-    for name, make in (
-        ("pyMOR: balanced truncation", BTReductor),
-        ("pyMOR: one-sided IRKA", lambda model: OneSidedIRKAReductor(model, "V")),
+    for name, make, options in (
+        ("pyMOR: balanced truncation", BTReductor, {}),
+        ("pyMOR: 20 rounds of one-sided IRKA", partial(OneSidedIRKAReductor, version="V"), {"maxit": 20}),
     ):
         matrices = Matrices(network, inputs)
         reductor = make(matrices.model)
-        reduced, seconds = timed(reductor.reduce, size)
+        reduced, seconds = timed(reductor.reduce, size, **options)
         results = [matrices.run(reductor, reduced, inputs.problem(network, k), k) for k in SEEDS]
         rows.append(row(name, reduced.order, seconds, results, exact))
     header = ["Reduction", "Vectors", "Built in, s", "Error in values", "Error in records"]

@@ -12,6 +12,7 @@ from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.stepping.march import values_at
 from dolfinx_netms.stepping.records import Quantity
 from dolfinx_netms.stepping.run import Accuracy, Run
+from dolfinx_netms.systems.nonlinear import NonlinearEquations
 from dolfinx_netms.systems.system import Workspace
 
 #: The estimate must be this far under the tolerance, to cover its own error.
@@ -107,15 +108,16 @@ def _errors_to_fit(
     run: Run, workspace: Workspace, saved: int, values: Floats, fine: Floats
 ) -> tuple[Floats, Floats]:
     """What the space misses at some times, as columns, and the weights of the fit."""
-    system = workspace.system(run.frame(run.grid.steps).equations)
-    network = system.equations.network
-    rows = {*range(0, saved, -(-saved // _SNAPSHOTS)), *range(saved - 1, len(fine))}
-    fields = [
-        system.space.unfollowed(fine[row] - values[row])
-        / (global_norm(network.comm, fine[row]) or 1.0)
-        for row in sorted(rows)
+    equations = run.frame(1).equations
+    network = equations.network
+    rows = sorted({*range(0, saved, -(-saved // _SNAPSHOTS)), *range(saved - 1, len(fine))})
+    errors = [
+        (fine[row] - values[row]) / (global_norm(network.comm, fine[row]) or 1.0) for row in rows
     ]
-    return np.array(fields).T, system.equations.nodal_weights(1 / run.grid.dt)
+    if not isinstance(equations, NonlinearEquations):
+        equations = run.frame(run.grid.steps).equations
+        errors = list(map(workspace.system(equations).space.unfollowed, errors))
+    return np.array(errors)[:, : len(network.x)].T, equations.nodal_weights(1 / run.grid.dt)
 
 
 def _marked(indicators: Floats, target: float) -> Mask:

@@ -8,11 +8,19 @@ along the edge itself. On a reduced space, u and λ are both Galerkin solutions.
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.stepping.records import Functionals, Quantity, Rate
 from dolfinx_netms.stepping.steady import response_to
+from dolfinx_netms.systems.equations import Equations, NetworkEquations
 from dolfinx_netms.systems.system import System
+
+
+def require_symmetric(equations: Equations, wanted: str) -> None:
+    """Refuse equations whose adjoint is another problem."""
+    if not isinstance(equations, NetworkEquations) or not equations.transport.is_symmetric:
+        raise InputError(f"{wanted} needs a linear problem on a network alone, with no flow")
 
 
 def sensitivity(system: System, u: Floats, quantity: Quantity) -> Floats:

@@ -1,7 +1,8 @@
 """The library's exceptions and its warning."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,17 @@ class InputError(ValueError):
 
 
 class ConvergenceError(RuntimeError):
-    """A solver, or an enrichment, that stopped short of its tolerance."""
+    """A solver, or an enrichment, that stopped short of its tolerance.
+
+    Attributes:
+        time: If Newton's method failed, the end of the step that it could not take.
+        residuals: The norms of its last try's residuals, each equation divided by its terms' size.
+        solution: If that was in a transient run, the solution up to the last step that converged.
+    """
+
+    time: float | None = None
+    residuals: Sequence[float] = ()
+    solution: Any = None
 
 
 class NetworkWarning(UserWarning):

@@ -20,7 +20,7 @@ import numpy as np
 
 from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning
 from dolfinx_netms.base.stopping import stopping_at_once
-from dolfinx_netms.cli import demo, generate, info, permeability, properties, solve
+from dolfinx_netms.cli import breakthrough, demo, generate, info, permeability, properties, solve
 from dolfinx_netms.cli.progress import showing_progress
 
 _PROGRAM = "dolfinx-netms"
@@ -29,6 +29,7 @@ _COMMANDS = {
     "info": (info, "describe a network file"),
     "permeability": (permeability, "the absolute permeability of a pore network"),
     "properties": (properties, "porosity, permeability, formation factor and tortuosity"),
+    "breakthrough": (breakthrough, "the breakthrough curve of a tracer"),
     "solve": (solve, "solve a steady or transient problem on a network file"),
     "generate": (generate, "write one of the paper's test cases to a file"),
 }

@@ -111,15 +111,20 @@ def load_network(args: argparse.Namespace) -> Network:
     return read_network(args.file, **reader_options(args))
 
 
-def load_for_steady_flow(args: argparse.Namespace) -> Network:
-    """The same where capacities do not matter, and flow is meant if the file has a choice."""
+def load_for_flow(args: argparse.Namespace) -> Network:
+    """The same, where flow is meant if the file has a choice."""
     options = reader_options(args)
+    try:
+        return read_network(args.file, **options)
+    except UndecidedError:
+        if args.physics or args.law or args.diffusivity:
+            raise
+        options["physics"] = "hydraulic"
+        return read_network(args.file, **options)
+
+
+def load_for_steady_flow(args: argparse.Namespace) -> Network:
+    """The same where capacities do not matter."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the throats hold", NetworkWarning)
-        try:
-            return read_network(args.file, **options)
-        except UndecidedError:
-            if args.physics or args.law or args.diffusivity:
-                raise
-            options["physics"] = "hydraulic"
-            return read_network(args.file, **options)
+        return load_for_flow(args)

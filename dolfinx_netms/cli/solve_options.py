@@ -1,11 +1,10 @@
 """The options of ``dolfinx-netms solve``, and their checks."""
 
 import argparse
-import math
 import warnings
-from collections.abc import Callable
 
 from dolfinx_netms.base.errors import InputError, NetworkWarning
+from dolfinx_netms.cli import values
 from dolfinx_netms.cli.reading import add_reader_arguments
 
 DEFAULT_MODES = 8
@@ -14,57 +13,28 @@ DEFAULT_STEPS = 50
 _SPACE = ["modes", "basis", "seed", "threshold", "budget"]
 
 
-def _checked[T](
-    convert: Callable[[str], T], holds: Callable[[T], bool], expected: str
-) -> Callable[[str], T]:
-    def parse(text: str) -> T:
-        try:
-            if holds(value := convert(text)):
-                return value
-        except ValueError:
-            pass
-        raise argparse.ArgumentTypeError(f"expected {expected}, not {text!r}")
-
-    return parse
-
-
-def _label_and_value(text: str) -> tuple[str, float]:
-    label, _, value = text.rpartition("=")
-    return label, float(value)
-
-
-_number = _checked(float, math.isfinite, "a finite number")
-_positive = _checked(float, lambda value: 0 < value < math.inf, "a positive number")
-_fraction = _checked(float, lambda value: 0 < value < 1, "a number between 0 and 1")
-_count = _checked(int, lambda value: 0 < value < 2**62, "a whole number of at least 1")
-_seed = _checked(int, lambda value: value >= 0, "a whole number of at least 0")
-_grid = _checked(
-    lambda text: [int(part) for part in text.split(",")],
-    lambda cells: len(cells) <= 3 and min(cells) > 0,
-    "one to three positive whole numbers, such as 5 or 8,8,4",
-)
-_condition = _checked(
-    _label_and_value, lambda pair: bool(pair[0]) and math.isfinite(pair[1]), "LABEL=NUMBER"
-)
-_option = _checked(lambda text: text.partition("=")[::2], lambda pair: bool(pair[0]), "NAME=VALUE")
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
     add = parser.add_argument_group("the problem").add_argument
     add(
         "--dirichlet",
-        type=_condition,
+        type=values.condition,
         action="append",
         default=[],
         metavar="LABEL=VALUE",
         help="fix the value on a label; may be repeated",
     )
-    add("--source", type=_number, default=0.0, metavar="VALUE", help="a rate per unit capacity")
-    add("--reaction", type=_number, default=0.0, metavar="K", help="a first-order decay rate")
-    add("--initial", type=_number, default=0.0, metavar="VALUE", help="the initial state (0)")
-    add("--t-end", type=_positive, metavar="T", help="the end time; steady without it")
-    add("--steps", type=_count, metavar="N", help=f"backward Euler steps ({DEFAULT_STEPS})")
+    add(
+        "--source",
+        type=values.number,
+        default=0.0,
+        metavar="VALUE",
+        help="a rate per unit capacity",
+    )
+    add("--reaction", type=values.number, default=0.0, metavar="K", help="a first-order decay rate")
+    add("--initial", type=values.number, default=0.0, metavar="VALUE", help="the initial state (0)")
+    add("--t-end", type=values.positive, metavar="T", help="the end time; steady without it")
+    add("--steps", type=values.count, metavar="N", help=f"backward Euler steps ({DEFAULT_STEPS})")
 
     add = parser.add_argument_group("the method").add_argument
     add(
@@ -73,16 +43,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="multiscale by default; with no option about the method or the space, it chooses "
         "the space, and enriches it until values and rates are within 1 %%",
     )
-    add("--grid", type=_grid, metavar="N[,N[,N]]", help="coarse cells per axis (by network size)")
-    add("--modes", type=_count, metavar="M", help=f"modes per patch ({DEFAULT_MODES})")
+    add(
+        "--grid",
+        type=values.grid,
+        metavar="N[,N[,N]]",
+        help="coarse cells per axis (by network size)",
+    )
+    add("--modes", type=values.count, metavar="M", help=f"modes per patch ({DEFAULT_MODES})")
     add("--basis", choices=["spectral", "probe"], help="the kind of modes (spectral)")
-    add("--spectral-modes", type=_count, metavar="K", help="put the probes on top of K of these")
-    add("--seed", type=_seed, metavar="N", help="the seed of the probes (0)")
-    add("--threshold", type=_positive, metavar="E", help="keep modes with eigenvalues below this")
-    add("--budget", type=_count, metavar="N", help="keep the lowest modes, N functions in all")
+    add(
+        "--spectral-modes",
+        type=values.count,
+        metavar="K",
+        help="put the probes on top of K of these",
+    )
+    add("--seed", type=values.seed, metavar="N", help="the seed of the probes (0)")
+    add(
+        "--threshold",
+        type=values.positive,
+        metavar="E",
+        help="keep modes with eigenvalues below this",
+    )
+    add(
+        "--budget", type=values.count, metavar="N", help="keep the lowest modes, N functions in all"
+    )
     add(
         "--tol",
-        type=_fraction,
+        type=values.fraction,
         metavar="E",
         help="multiscale and fine: the L2 error allowed; iterative: the residual tolerance (1e-8)",
     )
@@ -90,7 +77,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--load-basis", metavar="FILE", help="use a saved space instead of building one")
     add(
         "--petsc-option",
-        type=_option,
+        type=values.option,
         action="append",
         default=[],
         metavar="NAME=VALUE",

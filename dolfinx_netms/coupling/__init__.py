@@ -1,7 +1,11 @@
 """A network joined to a continuum problem that is written in UFL."""
 
-from dolfinx_netms.coupling.exchange import Exchange
+from dolfinx_netms.coupling.exchange import Exchange, NonlinearExchange
 from dolfinx_netms.coupling.interface import Interface
+from dolfinx_netms.coupling.nonlinear_problem import (
+    NonlinearSteadyProblem,
+    NonlinearTransientProblem,
+)
 from dolfinx_netms.coupling.problem import CoupledSteadyProblem, CoupledTransientProblem
 from dolfinx_netms.coupling.solution import CoupledSolution
 from dolfinx_netms.coupling.space import BlockSystem
@@ -15,6 +19,9 @@ __all__ = [
     "CoupledTransientProblem",
     "Exchange",
     "Interface",
+    "NonlinearExchange",
+    "NonlinearSteadyProblem",
+    "NonlinearTransientProblem",
     "average",
     "density",
     "interpolation_matrix",

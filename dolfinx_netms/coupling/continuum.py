@@ -1,6 +1,6 @@
-"""The user's forms and Dirichlet conditions, assembled."""
+"""The user's linear forms, assembled."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -10,17 +10,16 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from dolfinx.common import IndexMap
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_netms.base.arrays import Floats, Mask
+from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.base.parallel import collective_errors, global_any
-from dolfinx_netms.base.petsc import create_matrix
-from dolfinx_netms.fem.evaluate import num_owned_dofs, require_scalar_space
-
-#: Values in the continuum: a number, a function of x with shape (3, n), or a DOLFINx function.
-type ContinuumField = float | Callable[[Floats], Floats] | fem.Function
+from dolfinx_netms.base.parallel import global_any
+from dolfinx_netms.base.petsc import create_matrix, local_rows
+from dolfinx_netms.coupling.dofs import Dofs
+from dolfinx_netms.fem.evaluate import require_scalar_space
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +60,7 @@ def space_of(form: ufl.Form, name: str, rank: int) -> fem.FunctionSpace:
     return spaces[0]
 
 
-def _is_nothing(form: object) -> bool:
+def is_nothing(form: object) -> bool:
     """Whether a form is absent, in any of the ways that UFL leaves one."""
     if isinstance(form, ufl.Form):
         return bool(form.empty())
@@ -70,7 +69,7 @@ def _is_nothing(form: object) -> bool:
     )
 
 
-def _compiled(form: ufl.Form, name: str, entity_maps: Sequence[Any] | None) -> fem.Form:
+def compiled(form: ufl.Form, name: str, entity_maps: Sequence[Any] | None) -> fem.Form:
     dtype = form.arguments()[0].ufl_function_space().mesh.geometry.x.dtype
     values = [each.x.array for each in form.coefficients()] + [c.value for c in form.constants()]
     if wrong := {str(each.dtype) for each in values if each.dtype != dtype}:
@@ -89,7 +88,7 @@ class Bilinear:
     def __init__(self, form: ufl.Form, name: str, entity_maps: Sequence[Any] | None) -> None:
         self._form = form
         self._name = name
-        self._compiled = _compiled(form, name, entity_maps)
+        self._compiled = compiled(form, name, entity_maps)
         self._inputs: list[np.ndarray] = []
         self._matrix: PETSc.Mat | None = None
 
@@ -104,21 +103,47 @@ class Bilinear:
         inputs.append(self._compiled.mesh.geometry.x)
         changed = self._matrix is None or not all(map(np.array_equal, inputs, self._inputs))
         if global_any(comm, changed):
-            rows = self._assemble()
+            rows = assembled_rows(self._compiled)
             if global_any(comm, ~np.isfinite(rows.data)):
                 raise InputError(f"{self._name} is not finite; check its coefficients")
             self._matrix = create_matrix(comm, rows)
             self._inputs = [array.copy() for array in inputs]
         return self._matrix
 
-    def _assemble(self) -> sparse.csr_array:
-        matrix = fem.assemble_matrix(self._compiled)
-        matrix.scatter_reverse()
-        numbering = matrix.index_map(1)
-        starts = np.array(matrix.indptr[: matrix.index_map(0).size_local + 1])
-        columns = numbering.local_to_global(np.array(matrix.indices[: starts[-1]]))
-        values = np.array(matrix.data[: starts[-1]], dtype=np.float64)
-        return sparse.csr_array((values, columns, starts), (len(starts) - 1, numbering.size_global))
+
+def global_dofs(V: fem.FunctionSpace, local: Indices) -> Indices:
+    """The global numbers of some dofs, where each entry of a block counts as one."""
+    return _unrolled(V.dofmap.index_map, V.dofmap.index_map_bs, local)
+
+
+def _unrolled(index_map: IndexMap, width: int, local: Indices) -> Indices:
+    blocks, within = np.divmod(local, width)
+    return index_map.local_to_global(blocks.astype(np.int32)) * width + within
+
+
+def assembled_rows(form: fem.Form) -> sparse.csr_array:
+    """This rank's rows of a bilinear form's matrix, with global columns. Collective."""
+    test, trial = (V.dofmap.index_map_bs for V in form.function_spaces)
+    if test != trial:
+        # DOLFINx's own matrices take only square blocks.
+        from dolfinx.fem.petsc import assemble_matrix
+
+        oblong = assemble_matrix(form)
+        oblong.assemble()
+        own = local_rows(oblong)
+        oblong.destroy()
+        return own
+    matrix = fem.assemble_matrix(form)
+    matrix.scatter_reverse()
+    rows = sparse.csr_array(matrix.to_scipy())
+    numbering = matrix.index_map(1)
+    width = matrix.block_size[1]
+    entries = (
+        rows.data.astype(np.float64),
+        _unrolled(numbering, width, rows.indices),
+        rows.indptr.copy(),
+    )
+    return sparse.csr_array(entries, (rows.shape[0], numbering.size_global * width))
 
 
 class Continuum:
@@ -134,16 +159,18 @@ class Continuum:
     ) -> None:
         self.V = space_of(a, "a", 2)
         require_scalar_space(self.V, comm)
-        L, m = (None if _is_nothing(form) else form for form in (L, m))
+        L, m = (None if is_nothing(form) else form for form in (L, m))
         for name, form, rank in (("L", L, 1), ("mass", m, 2)):
             if form is not None and space_of(form, name, rank) != self.V:
                 raise InputError(f"{name} must be a form on the same function space as a")
-        self.size = num_owned_dofs(self.V)
+        self.forms = (a, L, m)
+        self.entity_maps = entity_maps
         self._comm = comm
         self._dtype = self.V.mesh.geometry.x.dtype
         self._stiffness = Bilinear(a, "the form a", entity_maps)
         self._mass = None if m is None else Bilinear(m, "the mass form", entity_maps)
-        self._load = None if L is None else _compiled(L, "the form L", entity_maps)
+        self._load = None if L is None else compiled(L, "the form L", entity_maps)
+        self.dofs = Dofs([self.V], [], comm)
         self._last: Assembled | None = None
 
     def assembled(self, fixed: Mask) -> Assembled:
@@ -162,50 +189,7 @@ class Continuum:
     def load(self) -> Floats:
         """L, with its coefficients as they are now."""
         if self._load is None:
-            return np.zeros(self.size)
+            return np.zeros(self.dofs.size)
         assembled = fem.assemble_vector(self._load)
         assembled.scatter_reverse(la.InsertMode.add)
-        return self._finite(assembled.array, "the form L")
-
-    def fixed(self, conditions: Sequence[Sequence[fem.DirichletBC]]) -> Mask:
-        """The dofs that each load's conditions fix, which must be the same for all."""
-        index_map = self.V.dofmap.index_map
-        marks = np.zeros((len(conditions), index_map.size_local + index_map.num_ghosts), dtype=bool)
-        for marked, bcs in zip(marks, conditions, strict=True):
-            for number, bc in enumerate(bcs):
-                if bc.function_space.dofmap.index_map is not index_map:
-                    raise InputError(
-                        f"DOLFINx Dirichlet condition {number} is not on the function space of a"
-                    )
-                marked[bc.dof_indices()[0]] = True
-        if global_any(self._comm, marks != marks[0]):
-            raise InputError("all loads must fix the same dofs of the continuum")
-        return marks[0, : self.size]
-
-    def lift(self, bcs: Sequence[fem.DirichletBC]) -> Floats:
-        """The Dirichlet values as they are now, and zero at other dofs."""
-        index_map = self.V.dofmap.index_map
-        values = np.zeros(index_map.size_local + index_map.num_ghosts, self._dtype)
-        for bc in bcs:
-            bc.set(values)
-        return self._finite(values, "a Dirichlet value of the continuum")
-
-    def values(self, field: ContinuumField, name: str) -> Floats:
-        """The dofs of a field."""
-        function = fem.Function(self.V, dtype=self._dtype)
-        field = float(field.value) if isinstance(field, fem.Constant) else field
-        with collective_errors(self._comm):
-            if isinstance(field, Real):
-                function.x.array[:] = field
-            elif not callable(field):
-                raise InputError(f"{name} must be a number or a function, not {field!r}")
-            elif isinstance(field, fem.Function) and field.function_space.mesh is not self.V.mesh:
-                raise InputError(f"{name} is a function on another mesh than that of a")
-            else:
-                function.interpolate(field)
-        return self._finite(function.x.array, name)
-
-    def _finite(self, values: Floats, name: str) -> Floats:
-        if global_any(self._comm, ~np.isfinite(values[: self.size])):
-            raise InputError(f"{name} is not finite everywhere")
-        return values[: self.size].astype(np.float64)
+        return self.dofs.finite([assembled.array], "the form L")

@@ -26,6 +26,7 @@ class CoupledEquations(Equations):
         self.side = side
         self.continuum = continuum
         self.network = side.network
+        self.graph = side.closed.graph
         self.transport = side.closed.transport
         self.floating = side.closed.floating
         self.held_nodes = side.closed.fixed
@@ -59,7 +60,6 @@ class CoupledEquations(Equations):
         return CoupledSpace(NetworkBlocks(space, self.side), self.continuum)
 
     def transfers(self, y: Floats, supply: Floats) -> Floats:
-        """The rate from each node into the continuum, with a row for each coupling."""
         u, p = np.split(y, self._split)
         losses, passed = self.side.losses(u, p)
         matched = [link.matched for link in self.side.links]

@@ -1,9 +1,11 @@
 """Exchange between a network and the continuum in which it is embedded."""
 
 import warnings
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx.fem import FunctionSpace
 from scipy import sparse
 
@@ -13,48 +15,27 @@ from dolfinx_netms.base.petsc import create_matrix, local_rows
 from dolfinx_netms.coupling.algebra import as_means, sum_rows
 from dolfinx_netms.coupling.link import Link, fits, reused
 from dolfinx_netms.coupling.wall import (
-    EdgeField,
     edge_values,
     share_out,
     wall_integrals,
     warn_of_long_edges,
 )
 from dolfinx_netms.fem.evaluate import num_owned_dofs
-from dolfinx_netms.network.fields import Field, basis_at_nodes, nonnegative_values
-from dolfinx_netms.network.graph import Network
+from dolfinx_netms.network.fields import EdgeField, Field, basis_at_nodes, nonnegative_values
+from dolfinx_netms.network.graph import Network, Nodes
+from dolfinx_netms.operators.laws import Law
 
 
-@dataclass(frozen=True, eq=False)
-class Exchange:
-    """Node i passes β_i (u_i − p_i) to the continuum around it.
+class _Embedded:
+    """Where the nodes of an exchange see the continuum."""
 
-    Only nodes with β > 0 need to lie in the mesh.
+    radius: EdgeField | None
 
-    Args:
-        conductance: β at each node, not negative; see :func:`wall_conductance`.
-        radius: The radius of each edge: a number, an array, or a name in ``network.edge_data``.
-            With it, p_i is the mean of p over the wall of the node's half of each of its edges,
-            and the rate is spread over that wall. What sticks out of the mesh is left out of the
-            mean. Without it, p_i is p at the node: a point source, which in 2D and 3D does not
-            converge once the cells are smaller than the edges.
-    """
-
-    conductance: Field
-    _: KW_ONLY
-    radius: EdgeField | None = None
-
-    def link(self, V: FunctionSpace, network: Network, earlier: Link | None = None) -> Link:
-        """The operators of this coupling as it is now. Collective.
-
-        :meta private:
-        """
-        beta = nonnegative_values(network, self.conductance, "the exchange conductance")
+    def _link(self, V: FunctionSpace, network: Network, earlier: Link | None, beta: Floats) -> Link:
         active = beta > 0
         radii = np.zeros(len(network.edges))
         if self.radius is not None:
             radii = edge_values(network, self.radius, "the radius")
-            if earlier is None or earlier.network is not network:
-                warn_of_long_edges(network, beta, network.degree / 2, "node")
         geometry = [V.mesh.geometry.x.copy(), active, radii]
         if link := reused(earlier, network, geometry, beta):
             return link
@@ -103,6 +84,69 @@ class Exchange:
         rows = sparse.diags_array(1.0 * changed) @ new + sparse.diags_array(1.0 * ~changed) @ old
         rows.eliminate_zeros()
         return rows
+
+
+@dataclass(frozen=True, eq=False)
+class Exchange(_Embedded):
+    """Node i passes β_i (u_i − p_i) to the continuum around it.
+
+    Only nodes with β > 0 need to lie in the mesh.
+
+    Args:
+        conductance: β at each node, not negative; see :func:`wall_conductance`.
+        radius: The radius of each edge: a number, an array, or a name in ``network.edge_data``.
+            With it, p_i is the mean of p over the wall of the node's half of each of its edges,
+            and the rate is spread over that wall. What sticks out of the mesh is left out of the
+            mean. Without it, p_i is p at the node: a point source, which in 2D and 3D does not
+            converge once the cells are smaller than the edges.
+    """
+
+    conductance: Field
+    _: KW_ONLY
+    radius: EdgeField | None = None
+
+    def link(self, V: FunctionSpace, network: Network, earlier: Link | None = None) -> Link:
+        """The operators of this coupling as it is now. Collective.
+
+        :meta private:
+        """
+        beta = nonnegative_values(network, self.conductance, "the exchange conductance")
+        if self.radius is not None and (earlier is None or earlier.network is not network):
+            warn_of_long_edges(network, beta, network.degree / 2, "node")
+        return self._link(V, network, earlier, beta)
+
+
+@dataclass(frozen=True, eq=False)
+class NonlinearExchange(_Embedded):
+    """Node i passes a function of u_i and p_i to the continuum around it.
+
+    Args:
+        rate: A function of u and p at this rank's nodes, which returns the rate that each passes.
+        derivative: A function of the same, which returns the derivatives by u and by p. By default
+            they are found by differences.
+        nodes: Those that exchange, and so must lie in the mesh. By default all do. At the others,
+            the functions get p = 0 and their results are not used.
+        radius: As in :class:`Exchange`.
+    """
+
+    rate: Callable[[Floats, Floats], npt.ArrayLike]
+    derivative: Callable[[Floats, Floats], Sequence[npt.ArrayLike]] | None = None
+    _: KW_ONLY
+    nodes: Nodes | None = None
+    radius: EdgeField | None = None
+
+    def link(self, V: FunctionSpace, network: Network, earlier: Link | None = None) -> Link:
+        """The operators of this coupling as it is now. Collective.
+
+        :meta private:
+        """
+        marks = np.ones(len(network.x))
+        if self.nodes is not None:
+            marks *= network.mask(self.nodes)
+        link = self._link(V, network, earlier, marks)
+        if link.law is not None:
+            return link
+        return replace(link, law=Law(network.comm, "the exchange rate", self.rate, self.derivative))
 
 
 def _with_neighbours(network: Network, nodes: Mask) -> Mask:

@@ -21,6 +21,7 @@ from dolfinx_netms.coupling.continuum import Assembled
 from dolfinx_netms.coupling.network_blocks import NetworkBlocks
 from dolfinx_netms.linalg import policy
 from dolfinx_netms.linalg.ksp import KspSolver
+from dolfinx_netms.linalg.unsymmetric import SWEPT_CHOLESKY
 
 #: Up to this many dofs in a mesh of each dimension, the default is to factorise.
 _DIRECT_DOFS = {1: np.inf, 2: 1_000_000, 3: 60_000}
@@ -87,7 +88,7 @@ class BlockSolver:
         if self._comm.allreduce(ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY):
             raise ConvergenceError("the factorisation ran out of memory; try pc_type=fieldsplit")
         tied = ~blocks.side.closed.floating.members
-        on_x = product(blocks.prolongation, blocks.network.degree * tied, transpose=True)
+        on_x = product(blocks.prolongation, blocks.side.closed.graph.degree * tied, transpose=True)
         try:
             z = self.solve(np.append(on_x, diagonal[len(on_x) :]), max(self.rtol, _ROUGH_RTOL))
         except ConvergenceError as error:
@@ -136,7 +137,9 @@ def _defaults(
         direct = small_network and continuum.stiffness.size[0] <= limit
         direct &= not any("fieldsplit" in name for name in overrides)
     if overrides.get("pc_type") == "cholesky" and not symmetric:
-        raise InputError("the form a is not symmetric, so pc_type must be lu, not cholesky")
+        raise InputError(
+            "the flow or the form a is not symmetric, so pc_type must be lu, not cholesky"
+        )
     factor = dict(policy.MUMPS)
     if direct:
         return factor | {"pc_type": "cholesky" if symmetric else "lu"}
@@ -151,6 +154,9 @@ def _defaults(
     tiny = {f"{level}pc_factor_zeropivot": 1e-300 for level in ("", "mg_coarse_sub_")}
     multigrid = {"ksp_type": "preonly", "pc_type": "gamg"}
     sampled = {"ksp_type": "preonly", **policy.APPROXIMATE_CHOLESKY}
+    if not blocks.side.closed.transport.is_symmetric:
+        factor["pc_type"] = "lu"
+        sampled = {"ksp_type": "preonly", **SWEPT_CHOLESKY}
     large_network = multigrid if blocks.is_reduced else sampled
     for name, own in (
         ("network", factor if small_network else large_network),

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.operators.laws import Law
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,8 @@ class Link:
         conductance: β, where a node passes β (u − Π p) to the continuum.
         matched: The nodes at which u = Π p instead.
         geometry: Copies of all that Π was worked out from, besides the network.
+        law: The rate that a node passes as a function of u and Π p, if it is not linear. It
+            applies where the conductance is not zero.
     """
 
     network: Network
@@ -28,6 +31,24 @@ class Link:
     conductance: Floats
     matched: Mask
     geometry: Sequence[np.ndarray]
+    law: Law | None = None
+
+    @property
+    def exchanging(self) -> Mask:
+        """The nodes that pass a rate of their own."""
+        return self.conductance > 0
+
+    def rate(self, u: Floats, p: Floats) -> Floats:
+        """What each node passes, given Π p. Collective."""
+        if self.law is None:
+            return self.conductance * (u - p)
+        return np.where(self.exchanging, self.law(u, p), 0.0)
+
+    def slopes(self, u: Floats, p: Floats) -> list[Floats]:
+        """Its derivatives by both. Collective."""
+        if self.law is None:
+            return [self.conductance, -self.conductance]
+        return [np.where(self.exchanging, slope, 0.0) for slope in self.law.slopes(u, p)]
 
 
 def reused(

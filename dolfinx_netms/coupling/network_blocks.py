@@ -3,7 +3,7 @@
 Nodal values are u = Rᵀ x + G p + g, for the model's unknowns x and the Dirichlet values g. G holds
 the rows of Π at the nodes whose pressure is matched; like the Dirichlet nodes, those are not
 unknowns. In a reduced model it also holds a share of them where exchange is strong. Testing with
-the same functions makes the system symmetric, and hands the continuum exactly what the matched
+the same functions keeps any symmetry, and hands the continuum exactly what the matched
 nodes' balance leaves over.
 """
 
@@ -16,15 +16,23 @@ from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.parallel import global_any, reject_anywhere
-from dolfinx_netms.base.petsc import combined, create_matrix, local_rows, product, scaled
+from dolfinx_netms.base.petsc import (
+    combined,
+    create_matrix,
+    local_rows,
+    product,
+    scaled,
+    transposed,
+)
 from dolfinx_netms.coupling.link import Link
 from dolfinx_netms.coupling.strong_exchange import followed_share
 from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laplacian import laplacian
-from dolfinx_netms.operators.diffusion import Diffusion
+from dolfinx_netms.operators.advection import transport_of
 from dolfinx_netms.spaces.layout import Layout
 from dolfinx_netms.systems.equations import NetworkEquations
+from dolfinx_netms.systems.terms import NetworkTerms
 
 
 class CoupledNetwork:
@@ -32,22 +40,19 @@ class CoupledNetwork:
 
     Args:
         links: The couplings.
-        reaction: The network's own reaction coefficient, if it has one.
-        fixed: This rank's Dirichlet nodes.
+        terms: The network's own terms, which are linear.
         steady: Whether the problem is steady.
 
     Attributes:
+        sinks: What each node loses outright, for a value of 1.
         beta: Each node's conductance to the continuum.
         closed: The network's equations where p is zero.
     """
 
-    def __init__(
-        self, links: Sequence[Link], reaction: Floats | None, fixed: Mask, *, steady: bool
-    ) -> None:
-        self.network = network = links[0].network
+    def __init__(self, links: Sequence[Link], terms: NetworkTerms, *, steady: bool) -> None:
+        self.network = network = terms.network
         self.links = links
-        self.fixed = fixed
-        self.reaction = np.zeros(len(fixed)) if reaction is None else reaction
+        self.fixed = fixed = terms.fixed
         claims = np.sum([fixed, *(link.matched for link in links)], axis=0)
         ids = network.node_ids
         reject_anywhere(
@@ -61,22 +66,15 @@ class CoupledNetwork:
             ),
         )
         self.beta = np.sum([link.conductance for link in links], axis=0)
-        losses = self.reaction + self.beta
-        self.closed = NetworkEquations(Diffusion(network), losses, claims > 0, steady=steady)
-
-    def matches(self, links: Sequence[Link], reaction: Floats | None, fixed: Mask) -> bool:
-        """Whether these inputs would give the same."""
-        same = (
-            list(links) == list(self.links)
-            and np.array_equal(fixed, self.fixed)
-            and np.all(self.reaction == (0.0 if reaction is None else reaction))
-        )
-        return not global_any(self.network.comm, not same)
+        transport = transport_of(network, terms.flow)
+        reaction = np.zeros(len(fixed)) if terms.reaction is None else terms.reaction
+        self.closed = NetworkEquations(transport, reaction + self.beta, claims > 0, steady=steady)
+        self.sinks = reaction if transport.exits is None else reaction + transport.exits
 
     def losses(self, u: Floats, p: Floats) -> tuple[Floats, list[Floats]]:
         """All that each node loses, and of that what it passes on through each β."""
         passed = [link.conductance * (u - product(link.mean, p)) for link in self.links]
-        own = self.closed.transport.residual(u) + self.reaction * u
+        own = self.closed.transport.residual(u) + self.sinks * u
         return own + np.sum(passed, axis=0), passed
 
 
@@ -107,7 +105,9 @@ class NetworkBlocks:
             self.trace = combined(self.trace, (1.0, followed))
 
         # The energy is that of G p in the network, and of G p − Π p in each coupling's walls.
-        outflows = [laplacian(network, side.reaction).to_petsc().matMult(self.trace)]
+        conductance = side.closed.symmetric_terms.conductance
+        own = laplacian(network, side.sinks, conductance=conductance).to_petsc()
+        outflows = [own.matMult(self.trace)]
         energies = [self.trace.transposeMatMult(outflows[0])]
         for link in links:
             jump = combined(self.trace, (-1.0, link.mean))
@@ -115,7 +115,19 @@ class NetworkBlocks:
             energies.append(jump.transposeMatMult(outflows[-1]))
         self.continuum_stiffness = _total(energies)
         self.stiffness = self.layout.stiffness()
-        self.off_diagonal = self.prolongation.transposeMatMult(_total(outflows))
+        self.upper = self.prolongation.transposeMatMult(_total(outflows))
+        self.lower = transposed(self.upper)
+        if (skew := side.closed.skew_matrix()) is not None:
+            self._add_skew(skew)
+
+    def _add_skew(self, skew: PETSc.Mat) -> None:
+        def added(old: PETSc.Mat, test: PETSc.Mat, trial: PETSc.Mat) -> PETSc.Mat:
+            return combined(test.transposeMatMult(skew.matMult(trial)), (1.0, old))
+
+        self.stiffness = added(self.stiffness, self.prolongation, self.prolongation)
+        self.upper = added(self.upper, self.prolongation, self.trace)
+        self.lower = added(self.lower, self.trace, self.prolongation)
+        self.continuum_stiffness = added(self.continuum_stiffness, self.trace, self.trace)
 
     @cached_property
     def mass(self) -> PETSc.Mat:

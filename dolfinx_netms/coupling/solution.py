@@ -2,19 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-
-from dolfinx import fem
+from typing import Any
 
 from dolfinx_netms.analysis.estimate import ErrorEstimate
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.coupling.exchange import Exchange
+from dolfinx_netms.coupling.dofs import Dofs
+from dolfinx_netms.coupling.exchange import Exchange, NonlinearExchange
 from dolfinx_netms.coupling.interface import Interface
 from dolfinx_netms.coupling.transfer import function_of
 from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.problems.solution import Solution
 
-Coupling = Exchange | Interface
+Coupling = Exchange | NonlinearExchange | Interface
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,20 +28,24 @@ class CoupledSolution:
     """
 
     on_network: Solution
-    _V: fem.FunctionSpace
+    _layout: Dofs
+    _is_list: bool
     _dofs: Floats
     _couplings: Sequence[Coupling]
     _transfers: Floats
-    _final: fem.Function = field(init=False)
+    _final: Any = field(init=False)
 
     def __post_init__(self) -> None:
         # Making a function is collective, and reading ``p`` should not be.
-        object.__setattr__(self, "_final", function_of(self._V, self._dofs[-1:].ravel(), "p"))
+        object.__setattr__(self, "_final", self._functions(self._dofs[-1:].ravel()))
+
+    def _functions(self, values: Floats) -> Any:
+        pairs = zip(self._layout.spaces, self._layout.split(values), strict=True)
+        functions = [function_of(V, own, "p") for V, own in pairs]
+        return functions if self._is_list else functions[0]
 
     def __repr__(self) -> str:
-        return (
-            f"CoupledSolution({self.on_network!r}, {self._V.dofmap.index_map.size_global:,} dofs)"
-        )
+        return f"CoupledSolution({self.on_network!r}, {self._layout.global_size:,} dofs)"
 
     @property
     def times(self) -> Floats:
@@ -79,14 +83,14 @@ class CoupledSolution:
         return self.on_network.u
 
     @property
-    def p(self) -> fem.Function:
-        """The final state of the continuum."""
+    def p(self) -> Any:
+        """The final state of the continuum: a function, or a list if the problem had one."""
         self.on_network._index(None)
         return self._final
 
-    def p_at(self, time: float | None = None) -> fem.Function:
+    def p_at(self, time: float | None = None) -> Any:
         """The continuum at a saved time, as a new function. Collective."""
-        return function_of(self._V, self._dofs[self.on_network._index(time)], "p")
+        return self._functions(self._dofs[self.on_network._index(time)])
 
     def nodal_transfer(self, coupling: Coupling | None = None, time: float | None = None) -> Floats:
         """The rate from each of this rank's nodes into the continuum.

@@ -36,7 +36,7 @@ class BlockSystem:
     count as constant in time.
 
     Attributes:
-        stiffness: Two by two blocks, symmetric if the form a is.
+        stiffness: Two by two blocks, symmetric if the form a is and there is no flow.
         mass: Likewise; None for a steady problem.
         load: Two vectors.
         restriction: R, the network's unknowns by nodes.
@@ -121,34 +121,38 @@ class CoupledSpace(Space):
     @cached_property
     def _stiffness(self) -> Blocks:
         blocks = self.blocks
-        lower = combined(self._continuum.stiffness, (1.0, blocks.continuum_stiffness))
-        return self._masked(blocks.stiffness, blocks.off_diagonal, lower, regular=True)
+        last = combined(self._continuum.stiffness, (1.0, blocks.continuum_stiffness))
+        return self._masked([[blocks.stiffness, blocks.upper], [blocks.lower, last]], regular=True)
 
     @cached_property
     def _mass(self) -> Blocks:
         blocks = self.blocks
         own = [] if self._continuum.mass is None else [(1.0, self._continuum.mass)]
-        lower = combined(blocks.continuum_mass, *own)
-        return self._masked(blocks.mass, blocks.off_diagonal_mass, lower, regular=False)
+        upper = blocks.off_diagonal_mass
+        last = combined(blocks.continuum_mass, *own)
+        return self._masked([[blocks.mass, upper], [transposed(upper), last]], regular=False)
 
     def _shifted(self, shift: float) -> Blocks:
-        (first, upper), (_, last) = self._stiffness
-        upper = combined(upper, (shift, self._mass[0][1]))
+        (first, upper), (lower, last) = self._stiffness
+        mass = self._mass
         return [
-            [self.blocks.layout.shifted(first, shift, self._mass[0][0]), upper],
-            [transposed(upper), combined(last, (shift, self._mass[1][1]))],
+            [
+                self.blocks.layout.shifted(first, shift, mass[0][0]),
+                combined(upper, (shift, mass[0][1])),
+            ],
+            [combined(lower, (shift, mass[1][0])), combined(last, (shift, mass[1][1]))],
         ]
 
-    def _masked(self, first: PETSc.Mat, upper: PETSc.Mat, last: PETSc.Mat, regular: bool) -> Blocks:
+    def _masked(self, blocks: Blocks, regular: bool) -> Blocks:
         """The blocks without the fixed dofs, which keep a diagonal entry if it must be regular."""
+        (first, upper), (lower, last) = blocks
         diagonal = np.abs(diagonal_of(last))
         last = scaled(last, self._free, self._free)
         if regular:
             pivots = np.where(diagonal > 0, diagonal, global_max(self._comm, diagonal))
             added = create_vector(self._comm, pivots * self._continuum.fixed)
             last.setDiagonal(added, PETSc.InsertMode.ADD_VALUES)
-        upper = scaled(upper, None, self._free)
-        return [[first, upper], [transposed(upper), last]]
+        return [[first, scaled(upper, None, self._free)], [scaled(lower, self._free, None), last]]
 
     def _apply(self, blocks: Blocks, z: Floats) -> Floats:
         x, p = np.split(z, self._split)

@@ -3,22 +3,17 @@
 import warnings
 
 import numpy as np
-import numpy.typing as npt
 from dolfinx.fem import FunctionSpace
 from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
-from dolfinx_netms.base.errors import InputError, NetworkWarning
-from dolfinx_netms.base.parallel import collective_errors, global_sum, reject_anywhere
+from dolfinx_netms.base.errors import NetworkWarning
+from dolfinx_netms.base.parallel import global_sum, reject_anywhere
 from dolfinx_netms.base.resources import require_memory
 from dolfinx_netms.coupling.algebra import send_to_nodes, sum_rows
 from dolfinx_netms.fem.evaluate import evaluate_basis
-from dolfinx_netms.network.data import real_array
+from dolfinx_netms.network.fields import EdgeField, edge_array
 from dolfinx_netms.network.graph import Network
-
-#: Values on edges: one number, an array over all edges in the user's order or over this rank's, or
-#: a name in ``network.edge_data``.
-EdgeField = str | npt.ArrayLike
 
 #: Quadrature points per cell width and polynomial degree, and the fewest around a tube.
 _PER_CELL, _LEAST_AROUND = 2, 4
@@ -166,22 +161,7 @@ def _is_tube(network: Network) -> Mask:
 def edge_values(network: Network, field: EdgeField, name: str) -> Floats:
     """Values on this rank's edges, finite and not negative; zero where there is no tube."""
     ids = network.edge_ids
-    with collective_errors(network.comm):
-        if isinstance(field, str):
-            if field not in network.edge_data:
-                known = ", ".join(network.edge_data) or "none"
-                raise InputError(
-                    f"{name} is to come from the edge data {field!r}, but the network has: {known}"
-                )
-            field = network.edge_data[field]
-        given = real_array(name, field)
-        if given.shape == (network.num_edges,):
-            given = given[ids]
-        elif given.shape not in ((), ids.shape):
-            raise InputError(
-                f"{name} must be one number, or one for each of the {network.num_edges} edges, "
-                f"not of shape {given.shape}"
-            )
+    given = edge_array(network, field, name)
     values = np.where(_is_tube(network), given, 0.0)
     reject_anywhere(
         network.comm,

@@ -141,6 +141,12 @@ class KspSolver:
         self.iterations += ksp.getIterationNumber()
         return np.array(self._solution.array_r)
 
+    def solve_from(self, guess: Floats | None, rhs: Floats, rtol: float | None = None) -> Floats:
+        """The solution for a vector, by iterations that start from a guess if there is one."""
+        if guess is not None:
+            self._solution.array_w[:] = guess
+        return self.solve(rhs, rtol, in_series=guess is not None)
+
     def precondition(self, residual: Floats) -> Floats:
         """The preconditioner alone, applied to a vector."""
         np.multiply(residual, self._scale, out=self._rhs.array_w)

@@ -108,11 +108,17 @@ def iterative_options(options: Options) -> Options:
     return {**CG, **(_GAMG if multigrid else APPROXIMATE_CHOLESKY)}
 
 
-def unsymmetric_options(options: Options) -> Options:
+def unsymmetric_options(options: Options, ranks: int = 1, rows: int = 0) -> Options:
     """LU, or GMRES if the user's options name an iterative solver."""
+    if options.get("pc_type") == "cholesky":
+        raise InputError("the system is not symmetric, so pc_type must be lu, not cholesky")
     if asks_for_direct(options) is False:
-        return {**CG, "ksp_type": "gmres", "ksp_gmres_restart": 100}
-    return {**MUMPS, "pc_type": "lu"}
+        return {**CG, "ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_rtol": 1e-12}
+    lu = {**MUMPS, "pc_type": "lu"}
+    if ranks > 1 and rows <= _TINY and not options:
+        inner = {f"redundant_{name}": value for name, value in lu.items()}
+        return {"ksp_type": "preonly", "pc_type": "redundant", **inner}
+    return lu
 
 
 def is_small(matrix: GroundedLaplacian) -> bool:

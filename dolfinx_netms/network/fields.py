@@ -29,6 +29,9 @@ from dolfinx_netms.network.graph import Network
 #: a function f(x) or f(x, t) of x with shape (3, n); or a scalar DOLFINx ``Function``, whose mesh
 #: must hold the nodes that need a value.
 Field = npt.ArrayLike | Callable[..., npt.ArrayLike]
+#: Values on edges: one number, an array over all edges in the user's order or over this rank's, or
+#: a name in ``network.edge_data``.
+EdgeField = str | npt.ArrayLike
 Selection = Mask | Indices | None
 
 
@@ -163,6 +166,28 @@ def nodal_block(network: Network, columns: npt.ArrayLike, name: str) -> Floats:
     ids, bad = network.node_ids, ~np.isfinite(block).all(axis=1)
     reject_anywhere(network.comm, bad, ids, "nodes", lambda i: f"{name} are not finite at {ids[i]}")
     return block
+
+
+def edge_array(network: Network, field: EdgeField, name: str) -> Floats:
+    """A field's values at this rank's edges, which need not be finite. Collective."""
+    ids = network.edge_ids
+    with collective_errors(network.comm):
+        if isinstance(field, str):
+            if field not in network.edge_data:
+                known = ", ".join(network.edge_data) or "none"
+                raise InputError(
+                    f"{name} is to come from the edge data {field!r}, but the network has: {known}"
+                )
+            field = network.edge_data[field]
+        given = real_array(name, field)
+        if given.shape == (network.num_edges,):
+            return given[ids]
+        if given.shape not in ((), ids.shape):
+            raise InputError(
+                f"{name} must be one number, or one for each of the {network.num_edges} edges, "
+                f"not of shape {given.shape}"
+            )
+        return np.broadcast_to(given, ids.shape)
 
 
 def own_rows(network: Network, array: Floats, name: str, ndim: int) -> Floats:

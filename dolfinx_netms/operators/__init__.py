@@ -1,1 +1,1 @@
-"""What each node loses, as a function of the nodal values: diffusion, reaction, and sums."""
+"""What each node loses, as a function of the nodal values: diffusion, advection, reaction."""

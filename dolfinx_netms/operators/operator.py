@@ -57,9 +57,14 @@ def _total(one: Floats | None, other: Floats | None) -> Floats | None:
 
 
 class Operator(ABC):
-    """A(u): the rate at which each node loses what it holds. All methods are collective."""
+    """A(u): the rate at which each node loses what it holds. All methods are collective.
+
+    Attributes:
+        exits: For each node, a flow that leaves the network there, and is not part of A.
+    """
 
     network: Network
+    exits: Floats | None = None
     is_linear = True
     is_symmetric = False
 

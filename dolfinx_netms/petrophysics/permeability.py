@@ -12,6 +12,7 @@ from dolfinx_netms.network.data import DEFAULT_VISCOSITY
 from dolfinx_netms.network.graph import Network, Nodes
 from dolfinx_netms.network.sample import centre_of, face_pairs, sample_size, wrapping_edges
 from dolfinx_netms.problems.network import SteadyProblem
+from dolfinx_netms.problems.solution import Solution
 from dolfinx_netms.systems.conditions import dirichletbc
 
 MILLIDARCY = 9.869233e-16
@@ -91,24 +92,34 @@ class Crossing:
                 stacklevel=4,
             )
 
+    def unwrapped(self, conductance: Floats) -> Network:
+        """The network with these values at this rank's edges, and periodic ones cut. Collective."""
+        network = self._network
+        conductance = np.where(self._wraps, 0.0, conductance)
+        if global_any(network.comm, conductance != network.conductance):
+            return network.with_conductance(conductance)
+        return network
+
     def rate(self, conductance: Floats) -> float:
         """The steady rate for a unit drop, with these values at this rank's edges. Collective."""
-        network = self._network
-        comm = self._network.comm
-        conductance = np.where(self._wraps, 0.0, conductance)
-        if global_any(comm, conductance != network.conductance):
-            network = network.with_conductance(network.gather_edges(conductance, root=0))
+        flow = self.flow(conductance)
+        return flow.rate(self._bcs[0].nodes) if flow else 0.0
+
+    def flow(self, conductance: Floats) -> Solution | None:
+        """That steady flow itself; None, with a warning, if nothing crosses. Collective."""
+        network = self.unwrapped(conductance)
+        comm = network.comm
         reached = [
             np.bincount(network.cluster[m], minlength=network.num_clusters) for m in self._ends
         ]
         if not global_sum(comm, reached).all(axis=0).any():
             message = f"no path joins the inlet to the outlet, along {'xyz'[self.axis]}"
             warnings.warn(message, NetworkWarning, stacklevel=3)
-            return 0.0
+            return None
         with warnings.catch_warnings():
             # Pores that touch neither end carry no flow, so they do not matter here.
             warnings.filterwarnings("ignore", r"\d+ floating nodes", NetworkWarning)
-            return SteadyProblem(network, bcs=self._bcs).solve().rate(self._bcs[0].nodes)
+            return SteadyProblem(network, bcs=self._bcs).solve()
 
 
 def hydraulic_conductance(network: Network, viscosity: float | None) -> tuple[Floats, float] | None:
@@ -173,7 +184,7 @@ def permeability(
         area: Its cross-section, instead of that of the network's box, or of a lattice's cells.
     """
     if inlet is None or outlet is None:
-        inlet, outlet = _default_ends(network, inlet, outlet)
+        inlet, outlet = default_ends(network, inlet, outlet)
     flow = hydraulic_conductance(network, viscosity)
     if flow is None:
         raise InputError(
@@ -201,7 +212,7 @@ def permeability(
     return Permeability(value, rate, length, area, viscosity, inlet, outlet, notes)
 
 
-def _default_ends(
+def default_ends(
     network: Network, inlet: Nodes | None, outlet: Nodes | None
 ) -> tuple[Nodes, Nodes]:
     """The first pair of faces; or if one face is named, the pair that it belongs to."""

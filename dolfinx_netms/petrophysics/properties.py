@@ -83,7 +83,7 @@ def properties(network: Network, *, size: npt.ArrayLike | None = None) -> Proper
     notes: list[str] = []
     sides = _sides(network, size, notes)
     flow = hydraulic_conductance(network, None)
-    diffusive = _diffusive_factor(network)
+    diffusive = diffusive_factor(network)
     porosity = _void_volume(network) / sides.prod()
     for name, missing, needs in (
         ("porosity", np.isnan(porosity), "volumes"),
@@ -149,7 +149,7 @@ def _void_volume(network: Network) -> float:
     return float(global_sum(network.comm, network.capacity.sum()))
 
 
-def _diffusive_factor(network: Network) -> Floats | None:
+def diffusive_factor(network: Network) -> Floats | None:
     """The conductances of this rank's edges for a diffusivity of 1."""
     data = network.edge_data
     if network.diffusivity is not None:

@@ -7,26 +7,36 @@ from functools import partial
 from typing import Any
 from weakref import ref
 
+import numpy as np
+
 from dolfinx_netms.analysis.enrichment import coarse_accuracy, enrich
-from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.analysis.estimate import ErrorEstimate
+from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import InputError, require_positive
 from dolfinx_netms.base.resources import require_memory
 from dolfinx_netms.multiscale.space import MultiscaleSpace
+from dolfinx_netms.network.fields import Field
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.operators.laws import NonlinearConductance, NonlinearReaction
+from dolfinx_netms.problems.flow import Flow, read_flow
 from dolfinx_netms.problems.solution import Evidence, Solution
 from dolfinx_netms.response.reach import Reach
 from dolfinx_netms.response.space import ResponseSpace
 from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.stepping.march import march
+from dolfinx_netms.stepping.nonlinear import StepFailure
 from dolfinx_netms.stepping.observers import Derive, Records, SavedStates
 from dolfinx_netms.stepping.records import Quantity, Record, checked_record
 from dolfinx_netms.stepping.run import Accuracy, Run
 from dolfinx_netms.stepping.times import TimeGrid
 from dolfinx_netms.systems.conditions import Load, Source
+from dolfinx_netms.systems.demand import Demand
 from dolfinx_netms.systems.equations import Equations
 from dolfinx_netms.systems.inputs import Inputs, Tape
 from dolfinx_netms.systems.loads import Loads
+from dolfinx_netms.systems.nonlinear import NonlinearEquations
 from dolfinx_netms.systems.system import Workspace
+from dolfinx_netms.systems.terms import NetworkTerms, read_terms
 
 #: What a problem is posed on.
 Model = MultiscaleSpace | ResponseSpace | Network
@@ -48,6 +58,10 @@ class Problem[Result](ABC):
     space: Model
     bcs: Sequence[Any]
     source: Source
+    reaction: Field | NonlinearReaction
+    flow: Flow
+    conductance: NonlinearConductance | None
+    demands: Sequence[Demand]
     _steady: bool
     _settings: SolverSettings
     _update: Callable[[float], object] | None = None
@@ -90,6 +104,25 @@ class Problem[Result](ABC):
         if isinstance(self.space, ResponseSpace):
             return [Reach(self.space, initial, loads, steady=self._steady)]
         return []
+
+    def _set_terms(
+        self,
+        reaction: Field | NonlinearReaction,
+        flow: Flow,
+        conductance: NonlinearConductance | None,
+        demands: Sequence[Demand],
+    ) -> None:
+        self.reaction = reaction
+        self.flow = flow
+        self.conductance = conductance
+        self.demands = demands
+        self._terms(np.zeros(0, dtype=bool))
+
+    def _terms(self, fixed: Mask) -> NetworkTerms:
+        """The network's coefficients as they are now. Collective."""
+        network = self.network
+        flow = read_flow(network, self.flow)
+        return read_terms(network, fixed, self.reaction, flow, self.conductance, self.demands)
 
     def _bcs_of(self, load: Load) -> Sequence[Any]:
         return self.bcs if load.bcs is None else load.bcs
@@ -144,34 +177,50 @@ class Problem[Result](ABC):
         saved = SavedStates(run.grid, times, len(run.loads), derive=self._derive)
         records = Records(accuracy.every_step, len(run.loads), len(step_times))
         reach = self._reach(run.initial, len(run.loads)) if tol is None else []
-        march(run, workspace, accuracy, [saved, records, *reach])
-        run.tape.close()
+
+        def result(load: int, times: Floats, steps: int) -> Result:
+            evidence = self._evidence(run, saved, load, estimates)
+            recorded = records.values[load, :, : steps + 1]
+            count = max(steps, 1) * len(run.loads)
+            solution = self._solution(
+                evidence, times, step_times[: steps + 1], record, recorded, count
+            )
+            return self._result(solution, saved.values[load])
+
+        try:
+            march(run, workspace, accuracy, [saved, records, *reach])
+        except StepFailure as failure:
+            if failure.state is not None:
+                reached = saved.stop_at(failure.load, failure.steps, failure.state)
+                failure.solution = result(failure.load, reached, failure.steps)
+            raise
+        finally:
+            run.tape.close()
         for each in reach:
             each.warn_if_exceeded()
-        equations = run.frame(1).equations
         if self._steady:
-            equations.floating.warn_if_undetermined([values[0] for values in saved.values])
-        results = []
-        for load, (values, balances) in enumerate(zip(saved.values, saved.balances, strict=True)):
-            kept = (
-                run.select(slice(load, load + 1)) if workspace.space is not self.network else None
-            )
-            evidence = Evidence(
-                equations.transport,
-                values[:, : equations.size],
-                run.datum,
-                balances,
-                kept,
-                list(estimates),
-                workspace.settings,
-                ref(workspace),
-            )
-            count = run.grid.steps * len(run.loads)
-            solution = self._solution(
-                evidence, times, step_times, record, records.values[load], count
-            )
-            results.append(self._result(solution, values))
-        return results
+            floating = run.frame(1).equations.floating
+            floating.warn_if_undetermined([values[0] for values in saved.values])
+        return [result(load, times, run.grid.steps) for load in range(len(run.loads))]
+
+    def _evidence(
+        self, run: Run, saved: SavedStates, load: int, estimates: Sequence[ErrorEstimate]
+    ) -> Evidence:
+        equations = run.frame(1).equations
+        repeatable = not isinstance(self.space, Network) and not isinstance(
+            equations, NonlinearEquations
+        )
+        workspace = self._workspace
+        return Evidence(
+            saved.transports[load],
+            saved.values[load][:, : equations.size],
+            run.datum,
+            saved.balances[load],
+            run.select(slice(load, load + 1)) if repeatable else None,
+            list(estimates),
+            workspace.settings,
+            ref(workspace),
+        )
 
     def _solution(
         self,

@@ -16,28 +16,34 @@ from dolfinx_netms.analysis.edge_changes import (
     checked_changes,
     edge_changes,
 )
+from dolfinx_netms.analysis.sensitivity import require_symmetric
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import InputError, NetworkWarning, require_positive
-from dolfinx_netms.base.petsc import Options, create_vector
+from dolfinx_netms.base.petsc import Options, combined, create_vector, product
 from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.multiscale.two_level import TwoLevelPreconditioner
 from dolfinx_netms.network.fields import Field, is_zero, nodal_values
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.operators.diffusion import Diffusion
+from dolfinx_netms.operators.advection import transport_of
+from dolfinx_netms.operators.laws import NonlinearConductance, NonlinearReaction
 from dolfinx_netms.problems.base import Model, Problem
+from dolfinx_netms.problems.flow import Flow
 from dolfinx_netms.problems.solution import Solution
 from dolfinx_netms.problems.steady import Steady
 from dolfinx_netms.problems.transient import Transient
 from dolfinx_netms.response.space import ResponseSpace
+from dolfinx_netms.spaces.drifting import DriftingSpace
 from dolfinx_netms.spaces.layout import Layout
-from dolfinx_netms.spaces.nodal import NodalSpace
 from dolfinx_netms.spaces.reduced import ReducedSpace
 from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.stepping.records import Record, checked_record
 from dolfinx_netms.systems.boundary import Boundary
 from dolfinx_netms.systems.conditions import DirichletBC, Load, Source
-from dolfinx_netms.systems.equations import NetworkEquations
-from dolfinx_netms.systems.loads import Loads, common_fixed, read_loads, read_reaction, total
+from dolfinx_netms.systems.demand import Demand
+from dolfinx_netms.systems.equations import Equations, NetworkEquations
+from dolfinx_netms.systems.loads import Loads, common_fixed, read_loads, total
+from dolfinx_netms.systems.nonlinear import NonlinearEquations
+from dolfinx_netms.systems.terms import NetworkTerms
 
 #: Values that all lie within this share of their size are solved for as differences.
 _NARROW = 0.01
@@ -67,15 +73,13 @@ class System:
 
 
 class _NetworkProblem(Problem[Solution]):
-    def __init__(
+    def _define(
         self,
         space: Model,
-        *,
-        bcs: Sequence[DirichletBC] = (),
-        source: Source = 0.0,
-        reaction: Field = 0.0,
-        petsc_options: Options | None = None,
-        preconditioner: TwoLevelPreconditioner | None = None,
+        bcs: Sequence[DirichletBC],
+        source: Source,
+        petsc_options: Options | None,
+        preconditioner: TwoLevelPreconditioner | None,
     ) -> None:
         if preconditioner is not None and (
             not isinstance(preconditioner, TwoLevelPreconditioner)
@@ -88,10 +92,8 @@ class _NetworkProblem(Problem[Solution]):
         self.space = space
         self.bcs = bcs
         self.source = source
-        self.reaction = reaction
-        read_reaction(self.network, reaction)
         self._settings = SolverSettings(dict(petsc_options or {}), preconditioner)
-        self._equations: NetworkEquations | None = None
+        self._last: tuple[NetworkTerms, Equations] | None = None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.space!r})"
@@ -102,6 +104,7 @@ class _NetworkProblem(Problem[Solution]):
         """Independent coarse functions under these conditions; 0 if fine. Collective."""
         equations = self._equations_for(Boundary(self.network, self.bcs).fixed)
         space = self._workspace.system(equations).space
+        space = space.symmetric if isinstance(space, DriftingSpace) else space
         if isinstance(space, ReducedSpace):
             return space.coarse.size
         return space.size if isinstance(self.space, ResponseSpace) else 0
@@ -112,19 +115,24 @@ class _NetworkProblem(Problem[Solution]):
         if isinstance(self.space, ResponseSpace):
             raise InputError("a response space gives its matrices by its method state_space")
         equations, (loads,) = self._read([Load()], 0.0)
-        system = self._workspace.system(equations)
-        assert isinstance(system.space, NodalSpace | ReducedSpace)
-        layout = Layout(system.space)
-        terms = loads.at(time)
+        if not isinstance(equations, NetworkEquations):
+            raise InputError("a nonlinear problem, or one with a demand, has no fixed matrices")
+        layout = Layout(equations.project_symmetric_terms(self.space))
+        prolongation = layout.prolongation()
+        stiffness = layout.stiffness()
+        if (skew := equations.skew_matrix()) is not None:
+            stiffness = combined(skew.ptap(prolongation), (1.0, stiffness))
+        source, lift = (total(loads.at(time), equations.size, lifts=each) for each in (False, True))
+        load = product(prolongation, source - equations.residual(lift), transpose=True)
         return System(
-            layout.prolongation().transpose(),
-            layout.stiffness(),
+            prolongation.transpose(),
+            stiffness,
             layout.mass(),
-            create_vector(layout.comm, layout.scatter(system.forcing(terms).load)),
-            create_vector(layout.comm, total(terms, equations.size, lifts=True)),
+            create_vector(layout.comm, load),
+            create_vector(layout.comm, lift),
         )
 
-    def _read(self, loads: Sequence[Load], datum: float) -> tuple[NetworkEquations, list[Loads]]:
+    def _read(self, loads: Sequence[Load], datum: float) -> tuple[Equations, list[Loads]]:
         network = self.network
         read = [
             read_loads(Boundary(network, self._bcs_of(load)), self._source_of(load), datum)
@@ -134,24 +142,37 @@ class _NetworkProblem(Problem[Solution]):
             common_fixed(network, {k: each.boundary for k, each in enumerate(read)})
         ), read
 
-    def _equations_for(self, fixed: Mask) -> NetworkEquations:
-        network = self.network
-        reaction = read_reaction(network, self.reaction)
+    def _equations_for(self, fixed: Mask) -> Equations:
+        terms = self._terms(fixed)
+        is_diffusion = terms.is_linear and terms.flow is None
+        if not is_diffusion and (
+            self._settings.preconditioner or isinstance(self.space, ResponseSpace)
+        ):
+            raise InputError(
+                "a response space, or a two-level preconditioner, serves only a linear problem "
+                "with no flow and no demand"
+            )
         if isinstance(self.space, ResponseSpace):
             if self._settings.petsc_options:
                 raise InputError("a response space needs no linear solver; leave petsc_options out")
-            return self.space.equations_for(reaction, fixed, self._steady)
-        if self._equations is None or not self._equations.matches(network, reaction, fixed):
-            transport = Diffusion(network)
-            self._equations = NetworkEquations(transport, reaction, fixed, steady=self._steady)
-        return self._equations
+            return self.space.equations_for(terms.reaction, fixed, self._steady)
+        if self._last is None or not terms.matches(self._last[0]):
+            self._last = (terms, self._new_equations(terms))
+        return self._last[1]
+
+    def _new_equations(self, terms: NetworkTerms) -> Equations:
+        if not terms.is_linear:
+            return NonlinearEquations(terms, steady=self._steady)
+        transport = transport_of(terms.network, terms.flow)
+        return NetworkEquations(transport, terms.reaction, terms.fixed, steady=self._steady)
 
     def _datum(self, loads: Sequence[Load], time: float, initial: Floats | None) -> float:
         network = self.network
-        # With a reaction, zero is a level that matters.
-        if (initial is None and not self._steady) or read_reaction(
-            network, self.reaction
-        ) is not None:
+        if initial is None and not self._steady:
+            return 0.0
+        # With any of these, zero is a level that matters.
+        terms = self._terms(np.zeros(0, dtype=bool))
+        if not terms.is_linear or terms.reaction is not None or terms.flow is not None:
             return 0.0
         given = [Boundary(network, self._bcs_of(load)).values(time) for load in loads]
         given += [] if initial is None else [initial]
@@ -178,9 +199,15 @@ class SteadyProblem(_NetworkProblem, Steady[Solution]):
         space: A multiscale or response space, or a network for the fine model.
         bcs: Dirichlet conditions. Everywhere else, nothing crosses the boundary.
         source: The rate f into each node: a number, an array, or a function f(x).
-        reaction: The coefficient r at each node, not negative.
-        petsc_options: Options for the linear solver. By default a small fine system is factorised,
-            and a large one is solved by CG with :class:`ApproximateCholesky`.
+        reaction: The coefficient r at each node, not negative; or a :class:`NonlinearReaction`.
+        flow: What carries u along the edges: the rate of each from its first node to its second,
+            or the solution of a flow problem.
+        conductance: A :class:`NonlinearConductance`.
+        demands: Rates to draw within bounds; see :class:`Demand`.
+        guess: Where Newton's method begins, if the problem is nonlinear. By default at 0.
+        petsc_options: Options for the linear solver, and ``snes_`` ones for Newton's method.
+            By default a small fine system is factorised, and a large one is solved by CG with
+            :class:`ApproximateCholesky`.
         preconditioner: Solve the fine model by CG with this.
 
     Example:
@@ -189,6 +216,24 @@ class SteadyProblem(_NetworkProblem, Steady[Solution]):
         >>> round(netms.SteadyProblem(chain, bcs=bcs).solve().rate("left"), 6)
         0.75
     """
+
+    def __init__(
+        self,
+        space: Model,
+        *,
+        bcs: Sequence[DirichletBC] = (),
+        source: Source = 0.0,
+        reaction: Field | NonlinearReaction = 0.0,
+        flow: Flow = None,
+        conductance: NonlinearConductance | None = None,
+        demands: Sequence[Demand] = (),
+        guess: Field | Solution | None = None,
+        petsc_options: Options | None = None,
+        preconditioner: TwoLevelPreconditioner | None = None,
+    ) -> None:
+        self._define(space, bcs, source, petsc_options, preconditioner)
+        self._set_terms(reaction, flow, conductance, demands)
+        self.guess = guess
 
     @single_threaded
     def vary_edges(
@@ -228,7 +273,7 @@ class SteadyProblem(_NetworkProblem, Steady[Solution]):
         """The same problem on a network, with a set-up of its own."""
         problem = copy.copy(self)
         problem.space = network
-        problem._kept = problem._equations = None
+        problem._kept = problem._last = None
         if not isinstance(self.space, Network):
             problem._settings = SolverSettings()
         return problem
@@ -242,6 +287,7 @@ class SteadyProblem(_NetworkProblem, Steady[Solution]):
             with warnings.catch_warnings(action="ignore", category=NetworkWarning):
                 return records_of(self._on(network).solve(record=record))
 
+        require_symmetric(self._read([Load()], 0.0)[0], "varying edges")
         solution = self.solve(record=record)
         evidence = solution._evidence
         frame = solution._balance(None, "varying edges").frame
@@ -262,11 +308,14 @@ class TransientProblem(_NetworkProblem, Transient[Solution]):
         bcs: Dirichlet conditions. Everywhere else, nothing crosses the boundary.
         source: The rate f into each node: a number, an array, a function f(x) or f(x, t), or one
             or a list of :class:`Modulated`.
-        reaction: The coefficient r at each node, not negative.
+        reaction: The coefficient r at each node, not negative; or a :class:`NonlinearReaction`.
+        flow: As in :class:`SteadyProblem`.
+        conductance: Likewise.
+        demands: Likewise.
         initial: The initial state, or a solution to go on from, at its end time.
         dt: The time step, unless ``solve`` is given both ``t_end`` and ``steps``.
         update: Called on every rank with the time at the end of each step, before it is taken.
-            The conditions, the source and the reaction are read anew after it.
+            All inputs are read anew after it.
         petsc_options: Options for the linear solver, as in :class:`SteadyProblem`.
         preconditioner: Solve the fine model by CG with this.
 
@@ -283,21 +332,18 @@ class TransientProblem(_NetworkProblem, Transient[Solution]):
         *,
         bcs: Sequence[DirichletBC] = (),
         source: Source = 0.0,
-        reaction: Field = 0.0,
+        reaction: Field | NonlinearReaction = 0.0,
+        flow: Flow = None,
+        conductance: NonlinearConductance | None = None,
+        demands: Sequence[Demand] = (),
         initial: Field | Solution = 0.0,
         dt: float | None = None,
         update: Callable[[float], object] | None = None,
         petsc_options: Options | None = None,
         preconditioner: TwoLevelPreconditioner | None = None,
     ) -> None:
-        super().__init__(
-            space,
-            bcs=bcs,
-            source=source,
-            reaction=reaction,
-            petsc_options=petsc_options,
-            preconditioner=preconditioner,
-        )
+        self._define(space, bcs, source, petsc_options, preconditioner)
+        self._set_terms(reaction, flow, conductance, demands)
         self.initial = initial
         self.dt = dt
         self._set_update(update)

@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_netms.analysis.conservative import balanced_flux
 from dolfinx_netms.analysis.estimate import ErrorEstimate, estimate_error
-from dolfinx_netms.analysis.sensitivity import sensitivity
+from dolfinx_netms.analysis.sensitivity import require_symmetric, sensitivity
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import global_any
@@ -22,7 +22,7 @@ from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.stepping.observers import Balance
 from dolfinx_netms.stepping.records import Quantity
 from dolfinx_netms.stepping.run import Run
-from dolfinx_netms.systems.equations import Equations, NetworkEquations
+from dolfinx_netms.systems.equations import Equations
 from dolfinx_netms.systems.system import Workspace
 
 
@@ -31,17 +31,17 @@ class Evidence:
     """What a run read and found, from which all else is worked out later.
 
     Attributes:
-        transport: The operator of the edges.
+        transports: The operator of the edges, by saved time.
         values: All rows of the equations less the datum, by saved time.
         datum: What to add to them.
         balances: Those of the steps that end at saved times; None if steps were not equal.
-        run: The run, if its space was reduced and its steps were equal.
+        run: The run, if it was linear, its space was reduced and its steps were equal.
         estimates: The error estimate, once there is one.
         settings: The user's choices for the linear solver.
         workspace: The problem's set-up, for as long as the problem keeps it.
     """
 
-    transport: Operator
+    transports: Mapping[int, Operator]
     values: Floats
     datum: float
     balances: Mapping[int, Balance] | None = None
@@ -64,7 +64,8 @@ class Solution:
         times: The saved times.
         step_times: The start and the end of every step.
         records: Each recorded number at ``step_times``.
-        iterations: The fine solver's iterations, as a mean per step; None for a direct solve.
+        iterations: The fine solver's iterations, or else Newton's, as a mean per step.
+            It is None for a direct solve.
     """
 
     network: Network
@@ -108,6 +109,8 @@ class Solution:
     def rate(self, nodes: Nodes, time: float | None = None, *, conservative: bool = False) -> float:
         """The net flow along edges from some nodes into the rest of the network. Collective.
 
+        It includes what a problem's ``flow`` carries.
+
         Args:
             nodes: A label, a marker or node numbers.
             time: A saved time.
@@ -119,13 +122,13 @@ class Solution:
             inside = network.with_ghosts(mask * 1.0)[network.edges]
             local = self.flux(time, conservative=True) @ (inside[:, 0] - inside[:, 1])
         else:
-            local = self._evidence.transport.residual(self._values(time)[: len(mask)])[mask].sum()
+            local = self._transport(time).residual(self._values(time)[: len(mask)])[mask].sum()
         return float(network.comm.allreduce(local))
 
     def inflow(
         self, nodes: Nodes, time: float | None = None, *, conservative: bool = False
     ) -> float:
-        """The rate at which some Dirichlet nodes must be fed to hold their values. Collective.
+        """The rate at which some Dirichlet or demand nodes are fed from outside. Collective.
 
         This is :meth:`rate`, plus what the nodes themselves store, lose by reaction and pass to a
         continuum, less their sources. So the inflows and all sources together balance all storage
@@ -133,9 +136,10 @@ class Solution:
         """
         mask = self.network.mask(nodes)
         y = self._values(time)
-        along_edges = self._evidence.transport.residual(y[: len(mask)])
+        along_edges = self._transport(time).residual(y[: len(mask)])
         own = -(self._surplus(time, "an inflow") + along_edges)[mask].sum()
-        return self.rate(nodes, time, conservative=conservative) + self.network.comm.allreduce(own)
+        own = float(self.network.comm.allreduce(own))
+        return self.rate(nodes, time, conservative=conservative) + own
 
     @single_threaded
     def flux(self, time: float | None = None, *, conservative: bool = False) -> Floats:
@@ -147,13 +151,15 @@ class Solution:
                 every node, as transport needs. This costs a steady fine solve.
         """
         index = self._index(time)
-        flux = self._evidence.transport.flux(self._values(time)[: len(self.network.x)])
+        flux = self._transport(time).flux(self._values(time)[: len(self.network.x)])
         if not conservative:
             return flux
         if index not in self._fluxes:
             surplus = self._surplus(time, "conservative fluxes")
-            held = self._balance(time, "conservative fluxes").frame.equations.held_nodes
-            self._fluxes[index] = balanced_flux(self.network, held, flux, surplus)
+            equations = self._balance(time, "conservative fluxes").frame.equations
+            self._fluxes[index] = balanced_flux(
+                equations.graph, equations.held_nodes, flux, surplus
+            )
         return self._fluxes[index].copy()
 
     @single_threaded
@@ -162,9 +168,14 @@ class Solution:
         evidence = self._evidence
         if self.space is None:
             raise InputError("this is the fine solution; only a multiscale one has an estimate")
-        if evidence.run is None:
-            raise _needs_equal_steps("an error estimate")
         if not evidence.estimates:
+            if evidence.balances is None:
+                raise _needs_equal_steps("an error estimate")
+            if evidence.run is None:
+                raise InputError(
+                    "a nonlinear run cannot be repeated afterwards, as its functions may have "
+                    "changed; give tol to solve, even a large one, and it keeps the estimate"
+                )
             workspace = self._workspace(evidence.run.frame(1).equations)
             estimate = estimate_error(evidence.run, workspace, self.times, evidence.values)
             evidence.estimates.append(estimate)
@@ -196,8 +207,7 @@ class Solution:
                 "network or on a multiscale space"
             )
         equations = self._balance(None, "a sensitivity").frame.equations
-        if not isinstance(equations, NetworkEquations):
-            raise InputError("a sensitivity is for a network alone, not for a coupled problem")
+        require_symmetric(equations, "a sensitivity")
         system = self._workspace(equations).system(equations)
         return sensitivity(system, self._evidence.values[0], record)
 
@@ -211,6 +221,12 @@ class Solution:
             return Workspace(self.space or self.network, evidence.settings)
         assert kept is not None
         return kept
+
+    def _transport(self, time: float | None) -> Operator:
+        return self._evidence.transports[self._index(time)]
+
+    def _has_balance(self) -> bool:
+        return len(self.times) - 1 in (self._evidence.balances or ())
 
     def _values(self, time: float | None) -> Floats:
         return np.nan_to_num(self._evidence.values[self._index(time)])

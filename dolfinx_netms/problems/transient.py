@@ -154,7 +154,7 @@ class Transient[Result](Problem[Result]):
         )
         for each in reach:
             each.warn_if_exceeded()
-        evidence = Evidence(equations.transport, path.values[:, : equations.size], datum)
+        evidence = Evidence(path.transports, path.values[:, : equations.size], datum)
         solution = self._solution(
             evidence, path.times, path.step_times, record, path.records, path.steps
         )

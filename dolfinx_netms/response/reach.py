@@ -35,9 +35,9 @@ class Reach:
         self._largest = np.zeros((2, loads))
 
     def observe(
-        self, step: int, loads: slice, system: System, state: State, before: State | None
+        self, step: int, loads: slice, system: System | None, state: State, before: State | None
     ) -> None:
-        if self._steady:
+        if self._steady and system is not None:
             rates = np.array([system.forcing(terms).load for terms in state.frame.loads])
             self._take(loads, system.solver(0.0).solve(rates.T).T[:, None])
         elif state.space is not None:

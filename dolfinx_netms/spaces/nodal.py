@@ -94,7 +94,7 @@ class NodalSpace(Space):
     def mass(self, x: Floats) -> Floats:
         return scale_rows(self.capacity, x)
 
-    def solver(self, shift: float, settings: SolverSettings) -> LinearSolver:
+    def solver(self, shift: float, settings: SolverSettings) -> Solver:
         preconditioner = settings.preconditioner and settings.preconditioner.unused_copy()
         matrix = self._shifted(shift)
         return LinearSolver(matrix, settings.petsc_options, preconditioner=preconditioner)

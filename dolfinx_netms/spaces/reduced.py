@@ -6,13 +6,12 @@ import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.patterns import Pattern
-from dolfinx_netms.linalg.solver import LinearSolver
 from dolfinx_netms.multiscale.coarse_matrix import CoarseSolver
 from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.multiscale.system import shared_system
 from dolfinx_netms.operators.operator import Jacobian
 from dolfinx_netms.spaces.nodal import NodalSpace, Regulariser
-from dolfinx_netms.spaces.space import SolverSettings, Space
+from dolfinx_netms.spaces.space import Solver, SolverSettings, Space
 
 #: On smaller networks, stepping to ten digits takes no time worth saving.
 _LARGE_NETWORK = 100_000
@@ -85,7 +84,7 @@ class _TwoPartSolver:
 
     coarse: CoarseSolver | None
     split: int
-    nodal: LinearSolver | None
+    nodal: Solver | None
     rtol: float = 0.0
     iterations: int = 0
 

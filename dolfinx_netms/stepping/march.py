@@ -6,12 +6,15 @@ import numpy as np
 from dolfinx.common import Timer
 
 from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.spaces.space import Space
 from dolfinx_netms.stepping import krylov
 from dolfinx_netms.stepping.backward_euler import backward_euler
 from dolfinx_netms.stepping.modal import modal_path
+from dolfinx_netms.stepping.nonlinear import StepFailure, nonlinear_states
 from dolfinx_netms.stepping.observers import Observer, SavedStates
 from dolfinx_netms.stepping.run import Accuracy, Run
 from dolfinx_netms.stepping.steady import steady_state
+from dolfinx_netms.systems.nonlinear import NonlinearEquations
 from dolfinx_netms.systems.system import State, System, Workspace
 
 #: The error of a solve can be a few times its residual.
@@ -24,10 +27,29 @@ def march(
     run: Run, workspace: Workspace, accuracy: Accuracy, observers: Sequence[Observer]
 ) -> None:
     """Show the observers every state of a run on a workspace's space. Collective."""
-    system = workspace.system(run.frame(1).equations)
+    equations = run.frame(1).equations
+    if isinstance(equations, NonlinearEquations):
+        with Timer("netms: solve"):
+            for load in range(len(run.loads)):
+                _show_nonlinear(run, load, workspace, observers)
+        return
+    system = workspace.system(equations)
     with Timer("netms: solve"):
         for loads in krylov.groups(run, system, accuracy):
             _show(run.select(loads), loads, system, accuracy, observers)
+
+
+def _show_nonlinear(
+    run: Run, load: int, workspace: Workspace, observers: Sequence[Observer]
+) -> None:
+    loads = slice(load, load + 1)
+    try:
+        for step, state in enumerate(nonlinear_states(run.select(loads), workspace)):
+            for observer in observers:
+                observer.observe(step, loads, None, state, None)
+    except StepFailure as failure:
+        failure.load = load
+        raise
 
 
 def _show(
@@ -48,7 +70,12 @@ def _show(
 
 def prepare(run: Run, workspace: Workspace, accuracy: Accuracy) -> None:
     """Make the matrices and the solver that the run will begin with. Collective."""
-    system = workspace.system(run.frame(1).equations)
+    equations = run.frame(1).equations
+    if isinstance(equations, NonlinearEquations):
+        assert not isinstance(workspace.space, Space)
+        equations.subspace(workspace.space)
+        return
+    system = workspace.system(equations)
     shortcut = krylov.pays(run, system, accuracy)
     system.solver(krylov.pole(run.grid, accuracy) if shortcut else 1 / run.grid.dt)
 

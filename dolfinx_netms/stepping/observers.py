@@ -7,8 +7,10 @@ from typing import Protocol
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.patterns import Pattern
+from dolfinx_netms.operators.operator import Operator
 from dolfinx_netms.stepping.modal import Path
-from dolfinx_netms.stepping.records import Functionals, Quantity
+from dolfinx_netms.stepping.records import Functionals, Quantity, weighted_sums
 from dolfinx_netms.stepping.times import TimeGrid
 from dolfinx_netms.systems.inputs import Frame
 from dolfinx_netms.systems.loads import total
@@ -19,9 +21,12 @@ class Observer(Protocol):
     """Sees each state in turn. Collective."""
 
     def observe(
-        self, step: int, loads: slice, system: System, state: State, before: State | None
+        self, step: int, loads: slice, system: System | None, state: State, before: State | None
     ) -> None:
-        """Take in the state of some of a run's loads, which follows on another."""
+        """Take in the state of some of a run's loads, which follows on another.
+
+        Nonlinear equations have no system.
+        """
 
     def observe_path(self, loads: slice, path: Path) -> None:
         """Take in all their states at once."""
@@ -73,6 +78,7 @@ class SavedStates:
     Attributes:
         values: By load, a row for each time.
         balances: By load, those balances by the number of their time.
+        transports: By load, the operator of the edges at each time, likewise.
     """
 
     def __init__(
@@ -84,6 +90,7 @@ class SavedStates:
         balances: bool = True,
         derive: Derive | None = None,
     ) -> None:
+        self._times = times
         self._shares = grid.shares(times)
         self._first_step = int(grid.is_steady)
         self._count = len(times)
@@ -91,9 +98,10 @@ class SavedStates:
         self._derive = derive
         self.values = [np.zeros((0, 0))] * loads
         self.balances: list[dict[int, Balance]] = [{} for _ in range(loads)]
+        self.transports: list[dict[int, Operator]] = [{} for _ in range(loads)]
 
     def observe(
-        self, step: int, loads: slice, system: System, state: State, before: State | None
+        self, step: int, loads: slice, system: System | None, state: State, before: State | None
     ) -> None:
         step += self._first_step
         if step not in self._shares:
@@ -106,8 +114,19 @@ class SavedStates:
                 y = np.concatenate([y, self._derive(y, balance)])
             for row, share in self._shares[step]:
                 self._add(load, row, share, y)
+                self.transports[load][row] = state.frame.equations.transport
                 if self._keeps_balances and step and share == 1:
                     self.balances[load][row] = balance
+
+    def stop_at(self, load: int, step: int, state: State) -> Floats:
+        """End a load's run early, at the state after some step. Returns the times that it has."""
+        row = int(np.count_nonzero(self._times < state.time - 1e-12 * abs(state.time)))
+        self._shares = {step: [(row, 1.0)]}
+        self._count = row + 1
+        kept = self.values[load][:row]
+        self.values[load] = np.vstack([kept, np.zeros(kept.shape[1])]) if row else kept
+        self.observe(step, slice(load, load + 1), None, state, None)
+        return np.append(self._times[:row], state.time)
 
     def observe_path(self, loads: slice, path: Path) -> None:
         for step in sorted(self._shares):
@@ -136,7 +155,7 @@ class Records:
         self.values = np.zeros((loads, len(quantities), steps))
 
     def observe(
-        self, step: int, loads: slice, system: System, state: State, before: State | None
+        self, step: int, loads: slice, system: System | None, state: State, before: State | None
     ) -> None:
         if self._quantities:
             self.values[loads, :, step] = self.measure(system, state).T
@@ -157,9 +176,13 @@ class Records:
                     sums += np.outer(functionals.of_lift(pattern), amplitudes)
             self.values[loads.start + load, :, 1:] = sums
 
-    def measure(self, system: System, state: State) -> Floats:
+    def measure(self, system: System | None, state: State) -> Floats:
         """The quantities in a state, by quantity and load. Collective."""
-        return self._on(system)(state)
+        if system is not None:
+            return self._on(system)(state)
+        transport = state.frame.equations.transport
+        weights = [Pattern.of(quantity.weights(transport)) for quantity in self._quantities]
+        return weighted_sums(transport.network.comm, weights, state.x)
 
     def _on(self, system: System) -> Functionals:
         if self._functionals is None or self._functionals.system is not system:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats
@@ -166,13 +168,18 @@ class Functionals:
 
     def of_values(self, values: Floats) -> Floats:
         """The sums for each column of a block of values, by functional and column."""
-        local = np.zeros((3, len(self._sums), values.shape[1]))
-        for number, weights in enumerate(self.weights):
-            read = values[weights.rows]
-            unknown = np.isnan(read)
-            local[0, number] = weights.values @ np.where(unknown, 0.0, read)
-            local[1:, number] = [weights.values, np.abs(weights.values)] @ unknown
-        sums, on_unknown, size = global_sum(self._comm, local)
-        # An undetermined level spoils an average over its cluster, but cancels in a rate.
-        sums[np.abs(on_unknown) > 0.5 * size] = np.nan
-        return sums
+        return weighted_sums(self._comm, self.weights, values)
+
+
+def weighted_sums(comm: MPI.Comm, patterns: Sequence[Pattern], values: Floats) -> Floats:
+    """Each pattern's product with each column of a block, which may hold NaN. Collective."""
+    local = np.zeros((3, len(patterns), values.shape[1]))
+    for number, weights in enumerate(patterns):
+        read = values[weights.rows]
+        unknown = np.isnan(read)
+        local[0, number] = weights.values @ np.where(unknown, 0.0, read)
+        local[1:, number] = [weights.values, np.abs(weights.values)] @ unknown
+    sums, on_unknown, size = global_sum(comm, local)
+    # An undetermined level spoils an average over its cluster, but cancels in a rate.
+    sums[np.abs(on_unknown) > 0.5 * size] = np.nan
+    return sums

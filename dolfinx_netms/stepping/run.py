@@ -29,7 +29,13 @@ class Run:
 
     def frame(self, step: int) -> Frame:
         """The problem at the end of a step."""
-        frame = self.tape.frame(step)
+        return self._own(self.tape.frame(step))
+
+    def live_frame(self, step: int) -> Frame:
+        """The same for equations that read the user's objects while they are solved."""
+        return self._own(self.tape.live_frame(step))
+
+    def _own(self, frame: Frame) -> Frame:
         return Frame(frame.equations, [frame.loads[load] for load in self.loads])
 
     def select(self, columns: slice) -> "Run":

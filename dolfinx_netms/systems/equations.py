@@ -1,9 +1,11 @@
 """The equations of a problem on all its values, before any space is chosen."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
@@ -11,9 +13,10 @@ from dolfinx_netms.base.parallel import global_any, global_sum
 from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.operators.operator import Operator
+from dolfinx_netms.operators.advection import net_inflow
+from dolfinx_netms.operators.operator import Jacobian, Operator
 from dolfinx_netms.operators.reaction import Reaction
-from dolfinx_netms.spaces.drifting import DriftingSpace
+from dolfinx_netms.spaces.drifting import DriftingNodalSpace, DriftingSpace, nodal_matrix
 from dolfinx_netms.spaces.nodal import NodalSpace
 from dolfinx_netms.spaces.reduced import ReducedSpace
 from dolfinx_netms.spaces.space import Space
@@ -27,6 +30,7 @@ class Equations(ABC):
 
     Attributes:
         network: The network.
+        graph: The same with conductances that count any flow too, and so show what is joined.
         transport: The part of A that carries things along edges. Rates are read from it.
         fixed: The rows whose values are given.
         held_nodes: The nodes whose values something else sets, and which take any flow.
@@ -35,6 +39,7 @@ class Equations(ABC):
     """
 
     network: Network
+    graph: Network
     transport: Operator
     fixed: Mask
     held_nodes: Mask
@@ -63,9 +68,13 @@ class Equations(ABC):
     def project(self, space: MultiscaleSpace | Network, earlier: Space | None = None) -> Space:
         """The operators on a space. What is unchanged may be taken from an earlier projection."""
 
-    @abstractmethod
     def nodal_weights(self, shift: float) -> Floats:
         """About the diagonal of A + shift × M at the free nodes, and zero at the others."""
+        return (self.graph.degree + shift * self.network.capacity) * ~self.held_nodes
+
+    def transfers(self, y: Floats, supply: Floats) -> Floats:
+        """The rate from each node into the continuum, with a row for each coupling."""
+        return np.zeros((0, len(self.network.x)))
 
     def response(self, lift: Pattern) -> Pattern:
         """A times a lift, at the rows that are not fixed."""
@@ -96,15 +105,28 @@ class NetworkEquations(Equations):
         self.reaction = reaction
         self.fixed = self.held_nodes = fixed
         self.steady = steady
-        self.operator = transport if reaction is None else transport + Reaction(network, reaction)
-        self._jacobian = self.operator.jacobian()
-        anchors = fixed if reaction is None else fixed | (reaction > 0)
-        if self._jacobian.drift is not None:
-            # Under a drift no constant is a solution, so there is no level to set apart.
-            carrying = network.touching_edges[self._jacobian.drift != 0].ravel()
-            anchors = anchors | np.isin(np.arange(len(fixed)), carrying)
-        self.anchors = anchors
-        self.floating = FloatingClusters(network, anchors, steady=steady)
+        losses = [each for each in (reaction, transport.exits) if each is not None]
+        self.losses: Floats | None = np.sum(losses, axis=0) if losses else None
+        self.operator = transport
+        self.anchors = fixed
+        if self.losses is not None:
+            self.operator = transport + Reaction(network, self.losses)
+            self.anchors = fixed | (self.losses > 0)
+        self._jacobian = self.symmetric_terms = self.operator.jacobian()
+        self.graph = network
+        if (drift := self._jacobian.drift) is not None:
+            # Where the flows do not balance, no constant is a solution.
+            self.anchors = self.anchors | (
+                net_inflow(network.touching_edges, drift, len(fixed)) != 0
+            )
+            self.graph = network.with_conductance(
+                network.conductance + np.abs(drift[: len(network.edges)])
+            )
+            # Upwinding is a central flux plus this much diffusion.
+            upwinding = np.abs(drift) / 2 * (network.touching_conductance > 0)
+            self.symmetric_terms = replace(self._jacobian, drift=None) + Jacobian(upwinding)
+            self._skew_terms = Jacobian(-upwinding, drift)
+        self.floating = FloatingClusters(self.graph, self.anchors, steady=steady)
         self.free = ~fixed & ~self.floating.pinned
 
     def matches(self, network: Network, reaction: Floats | None, fixed: Mask) -> bool:
@@ -127,21 +149,31 @@ class NetworkEquations(Equations):
         return self.network.capacity * y
 
     def project(self, space: MultiscaleSpace | Network, earlier: Space | None = None) -> Space:
+        if self._jacobian.drift is not None and isinstance(space, Network):
+            return DriftingNodalSpace(space, self._jacobian, self.free, self.floating.regulariser)
         symmetric = self.project_symmetric_terms(space)
-        drift = self._jacobian.drift
-        return symmetric if drift is None else DriftingSpace(symmetric, drift)
+        skew = self.skew_matrix()
+        if skew is not None and isinstance(symmetric, ReducedSpace):
+            return DriftingSpace(symmetric, skew)
+        return symmetric
+
+    def skew_matrix(self) -> PETSc.Mat | None:
+        """What the operator has beside its symmetric terms, if anything."""
+        return (
+            None if self._jacobian.drift is None else nodal_matrix(self.network, self._skew_terms)
+        )
 
     def project_symmetric_terms(
         self, space: MultiscaleSpace | Network
     ) -> NodalSpace | ReducedSpace:
-        """The space with all terms but the drift."""
-        given = (self._jacobian, self.free, self.floating.regulariser)
+        """The space with those terms alone."""
+        given = (self.symmetric_terms, self.free, self.floating.regulariser)
         if isinstance(space, Network):
             return NodalSpace(space, *given)
         return ReducedSpace(space, *given)
 
     def nodal_weights(self, shift: float) -> Floats:
-        diagonal = self.network.degree + shift * self.network.capacity
+        diagonal = self.graph.degree + shift * self.network.capacity
         return (diagonal if self.reaction is None else diagonal + self.reaction) * self.free
 
     def response(self, lift: Pattern) -> Pattern:
@@ -160,7 +192,7 @@ class NetworkEquations(Equations):
     def is_balanced(self, y: Floats, source: Floats, residual: Floats, share: float) -> bool:
         fixed = self.fixed
         turnover = np.abs(residual[fixed] - source[fixed]).sum() + np.abs(source) @ self.free
-        noise = 1e-16 * np.abs(self.network.degree[fixed] * y[fixed]).sum()
+        noise = 1e-16 * np.abs(self.graph.degree[fixed] * y[fixed]).sum()
         sums = [residual @ self.free, turnover, noise]
         net, turnover, noise = global_sum(self.network.comm, sums)
         return bool(abs(net) <= share * turnover + noise)

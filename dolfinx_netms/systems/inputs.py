@@ -86,6 +86,7 @@ class Tape:
         self._frames = {1: self.first}
         self._checksums: dict[int, int] = {}
         self._room = _TAPE_BYTES
+        self._live = (1, self.first)
         if inputs.is_separable:
             self.amplitudes = self._tabulate(inputs, steps)
             self._inputs = None
@@ -117,6 +118,14 @@ class Tape:
         if self._keep:
             self._note(step, frame)
         return frame
+
+    def live_frame(self, step: int) -> Frame:
+        """The same, with the user's own objects as ``update`` leaves them for that step."""
+        if self._inputs is None or not self._inputs.update:
+            return self.frame(step)
+        if self._live[0] != step:
+            self._live = (step, self._inputs.at(self._time_of(step)))
+        return self._live[1]
 
     def close(self) -> None:
         """End the run: the user's ``update`` is never called again."""

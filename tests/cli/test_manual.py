@@ -41,7 +41,7 @@ def test_the_examples_run_and_their_json_keys_are_explained(tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     lines = re.findall(r"(?m)^\$ dolfinx-netms (.*net\.npz.*)", PAGE.replace("\\\n", ""))
     examples = [shlex.split(line) for line in lines]
-    assert {words[0] for words in examples} == {"generate", "info", "solve"}
+    assert {words[0] for words in examples} == {"breakthrough", "generate", "info", "solve"}
     for words in [*examples, ["permeability", "net.npz"], ["properties", "net.npz"]]:
         assert main([*words, "--json"]) == 0
         values = json.loads(capsys.readouterr().out)

@@ -1,7 +1,6 @@
 """What coupled problems share with all others: records, blocks, integrate, estimates and tol."""
 
 import gc
-import os
 import runpy
 from pathlib import Path
 
@@ -26,10 +25,6 @@ from support import chain, lattice, relative_error
 BENCHMARK = Path(__file__).parents[2] / "demos" / "benchmarks" / "coupled_cortex.py"
 INLET = netms.dirichletbc(1.0, "left")
 RECORD = {"in": netms.Rate("left"), "mean": netms.Average("right")}
-#: Thousands of small messages take minutes when ranks wait for each other's turn on a core.
-needs_a_core_each = pytest.mark.skipif(
-    WORLD.size > max(2, len(os.sched_getaffinity(0))), reason="more ranks than cores"
-)
 
 
 def dofs(solution):
@@ -76,7 +71,7 @@ def test_records_and_blocks_of_loads(space, reduced):
 
 
 @pytest.mark.mpi
-@needs_a_core_each
+@pytest.mark.many_messages
 def test_integrate_is_the_limit_of_short_steps():
     rod = Darcy(box([1], [2], [6]), s=3.0)
     outer = fem.Constant(rod.mesh, 0.0)
@@ -183,7 +178,7 @@ def free_communicators():
 
 
 @pytest.mark.mpi
-@needs_a_core_each
+@pytest.mark.many_messages
 def test_memory_stays_flat_over_steps_with_changing_coefficients():
     soil = Darcy(box([0, 0], [1, 1], [40, 40]))
     source = fem.Function(soil.V)
@@ -209,7 +204,7 @@ def test_memory_stays_flat_over_steps_with_changing_coefficients():
 
 
 @pytest.mark.mpi
-@needs_a_core_each
+@pytest.mark.many_messages
 def test_communicators_and_memory_stay_flat_over_problems():
     network = lattice(6, 6).network()
 

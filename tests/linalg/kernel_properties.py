@@ -18,6 +18,7 @@ from dolfinx_netms.linalg.kernels.blending import blend
 from dolfinx_netms.linalg.kernels.components import label_components
 from dolfinx_netms.linalg.kernels.minimum_degree import filled_upper_triangle
 from dolfinx_netms.linalg.kernels.squares import sum_of_squares
+from dolfinx_netms.linalg.kernels.upstream import flow_order
 from dolfinx_netms.linalg.matrix import GroundedLaplacian
 
 SEEDS = st.integers(0, 2**31 - 1)
@@ -159,3 +160,13 @@ def test_components_equal_scipys(matrix):
     graph = scipy_form(matrix)
     graph.eliminate_zeros()
     assert_array_equal(label, sparse.csgraph.connected_components(graph, directed=False)[1])
+
+
+@given(matrices(degrees=(0, 2, 5)), st.booleans())
+def test_the_flow_order_puts_feeders_first(matrix, has_cycles):
+    size = len(matrix.ground)
+    pressure = np.random.default_rng(0).permutation(size)
+    edges = matrix.edges[has_cycles | (np.diff(pressure[matrix.edges])[:, 0] < 0)]
+    order = flow_order(*edges.T, size)
+    assert_array_equal(np.sort(order), np.arange(size))
+    assert has_cycles or (np.diff(np.argsort(order)[edges]) > 0).all()

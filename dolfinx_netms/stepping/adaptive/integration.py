@@ -12,6 +12,7 @@ from dolfinx_netms.base.errors import ConvergenceError
 from dolfinx_netms.base.parallel import global_sum
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.base.resources import report_progress, require_memory
+from dolfinx_netms.operators.operator import Operator
 from dolfinx_netms.stepping.adaptive.control import Span, Tolerances, adaptive_steps
 from dolfinx_netms.stepping.adaptive.runge_kutta import Stepper, read_options
 from dolfinx_netms.stepping.adaptive.stages import ImplicitForm
@@ -46,13 +47,14 @@ class Wanted:
 
 @dataclass(frozen=True)
 class Trajectory:
-    """What was kept: the values by time, and the records by quantity and step."""
+    """What was kept: the values and the edges' operator by time, and the records by step."""
 
     times: Floats
     values: Floats
     step_times: Floats
     records: Floats
     steps: int
+    transports: dict[int, Operator]
 
 
 def integrate(
@@ -86,6 +88,7 @@ def integrate(
     step_times = [start]
     records = [recorder.measure(form.system, state)]
     values = [_kept(state, None, wanted.derive) for _ in times[at_start]]
+    transports = dict.fromkeys(range(len(values)), inputs.equations.transport)
     span = Span(start, end, first, earliest, longest)
     steps = adaptive_steps(form, initial, span, order, tolerances)
     with Timer("netms: integrate"), closing(form), closing(steps):
@@ -98,6 +101,7 @@ def integrate(
                 )
             for time in times[len(values) : np.searchsorted(times, now, side="right")]:
                 values.append(_values_at(form, stepper, time, wanted.derive))
+                transports[len(values) - 1] = form.system.equations.transport
             # The first steps pass over what dies out before anything is asked for.
             if now > step_times[-1] and not (stepwise and now < start + first):
                 step_times.append(now)
@@ -108,10 +112,11 @@ def integrate(
                 if wanted.times is None:
                     _require_room(inputs.equations, len(values))
                     values.append(_values_at(form, stepper, now, wanted.derive))
+                    transports[len(values) - 1] = form.system.equations.transport
             report_progress("time steps", int(1000 * stepper.position), 1000)
     times = np.array(step_times) if wanted.times is None else times
     kept = np.array(values) if values else np.zeros((0, 0))
-    return Trajectory(times, kept, np.array(step_times), np.hstack(records), count)
+    return Trajectory(times, kept, np.array(step_times), np.hstack(records), count, transports)
 
 
 def _values_at(form: ImplicitForm, stepper: Stepper, time: float, derive: Derive | None) -> Floats:
@@ -135,7 +140,7 @@ def _require_room(equations: Equations, states: int) -> None:
 def _earliest_of_interest(equations: Equations, length: float) -> float:
     network = equations.network
     absorbed = equations.residual(np.ones(equations.size))[: len(network.x)]
-    totals = [network.capacity.sum(), network.degree.sum() + np.abs(absorbed).sum()]
+    totals = [network.capacity.sum(), equations.graph.degree.sum() + np.abs(absorbed).sum()]
     capacity, conductance = global_sum(network.comm, totals)
     relaxation = capacity / conductance if capacity and conductance else np.inf
     return float(np.clip(relaxation / 10, 1e-12 * length, 1e-2 * length))
