@@ -204,7 +204,8 @@ def tracer_clearance(data, cells=20, steps=100):
 
     As there, blood has its viscosity in vivo, and a wall lies 0.4 µm outside the lumen.
     """
-    vessels = netms.read_network(data / "dumux_mouse_cortex" / "network.dgf", viscosity="in-vivo")
+    file = data / "dumux_mouse_cortex" / "network.dgf"
+    vessels = netms.read_network(file, viscosity="in-vivo", columns={"hematocrit": 0.45})
     radius, length = vessels.edge_data["radius"], vessels.edge_data["length"]
     ends = vessels.gather_edges(vessels.with_ghosts(vessels.node_ids)[vessels.edges])
     tips = np.bincount(ends.ravel()) == 1

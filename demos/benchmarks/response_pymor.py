@@ -99,7 +99,11 @@ def main():
     rows = [row("`response_space`", size, seconds, [(s.u, s.records) for s in runs], exact)]
     for name, make, options in (
         ("pyMOR: balanced truncation", BTReductor, {}),
-        ("pyMOR: 20 rounds of one-sided IRKA", partial(OneSidedIRKAReductor, version="V"), {"maxit": 20}),
+        (
+            "pyMOR: 20 rounds of one-sided IRKA",
+            partial(OneSidedIRKAReductor, version="V"),
+            {"maxit": 20},
+        ),
     ):
         matrices = Matrices(network, inputs)
         reductor = make(matrices.model)
