@@ -138,8 +138,8 @@ class Solution:
         y = self._values(time)
         along_edges = self._transport(time).residual(y[: len(mask)])
         own = -(self._surplus(time, "an inflow") + along_edges)[mask].sum()
-        own = float(self.network.comm.allreduce(own))
-        return self.rate(nodes, time, conservative=conservative) + own
+        total = float(self.network.comm.allreduce(own))
+        return self.rate(nodes, time, conservative=conservative) + total
 
     @single_threaded
     def flux(self, time: float | None = None, *, conservative: bool = False) -> Floats:
