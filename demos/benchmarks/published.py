@@ -180,15 +180,17 @@ def drying_soil(data, days=3.0, steps=144, rhizosphere=True):
     V = fem.functionspace(soil, ("P", 1))
     head, v = fem.Function(V), ufl.TestFunction(V)
     content, conductivity = loam(head - ufl.SpatialCoordinate(soil)[2])
+    # As in finite volumes. At Gauss points, one dry vertex would throttle its whole cell.
+    dx = ufl.dx(scheme="vertex", degree=1)
     collar = netms.Demand([0], lambda t: 6.4 * (1 - np.cos(2 * np.pi * t)), minimum=-15290.0)
     solution = coupling.NonlinearTransientProblem(
-        conductivity * ufl.inner(ufl.grad(head), ufl.grad(v)) * ufl.dx(degree=2),
+        conductivity * ufl.inner(ufl.grad(head), ufl.grad(v)) * dx,
         head,
         roots,
         coupling.NonlinearExchange(model.rate, model.derivative)
         if rhizosphere
         else coupling.Exchange(wall),
-        storage=content * v * ufl.dx(scheme="vertex", degree=1),
+        storage=content * v * dx,
         demands=[collar],
         initial=-659.8,
         initial_p=-659.8,

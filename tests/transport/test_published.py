@@ -22,8 +22,8 @@ def test_the_onset_of_stress():
     assert published.onset_of_stress(40, 4, 6) == pytest.approx(9.96, rel=0.03)
 
 
-def test_the_first_morning_in_drying_soil(data_folder):
-    taken, reference = published.drying_soil(data_folder, days=0.5, steps=12)
+def test_the_first_day_in_drying_soil(data_folder):
+    taken, reference = published.drying_soil(data_folder, days=1.0, steps=12)
     assert taken == pytest.approx(reference, rel=0.2)
 
 
