@@ -77,3 +77,9 @@ def test_nonlinear(run_page):
     names = run_page("docs/nonlinear.md")
     assert names["drawn"] < 1e3
     assert names["solution"].transfer() > 0
+
+
+def test_plotting(run_page, shared_tmp_path):
+    run_page("docs/plotting.md")
+    for name in ("solutions.png", "error.png"):
+        assert (shared_tmp_path / name).read_bytes().startswith(b"\x89PNG")
