@@ -1,6 +1,7 @@
 """Settings for the whole suite, which runs on one rank or several."""
 
 import os
+import re
 from pathlib import Path
 
 from mpi4py import MPI
@@ -39,3 +40,19 @@ def shared_tmp_path(tmp_path):
     """One temporary folder for all ranks."""
     yield MPI.COMM_WORLD.bcast(tmp_path)
     MPI.COMM_WORLD.barrier()
+
+
+@pytest.fixture
+def run_page(shared_tmp_path, monkeypatch):
+    """Runs a page's snippets in order, and gives their variables."""
+    monkeypatch.chdir(shared_tmp_path)
+
+    def run(page):
+        names = {}
+        for snippet in re.findall(
+            r"```python\n(.*?)```", (Path(__file__).parents[1] / page).read_text(), re.DOTALL
+        ):
+            exec(snippet, names)
+        return names
+
+    return run

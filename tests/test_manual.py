@@ -1,29 +1,10 @@
 """The Python examples of the README and the manual run as they are printed."""
 
-import re
-from pathlib import Path
-
 import pytest
 
 from dolfinx_netms.norms import l2_error
 
 pytestmark = pytest.mark.mpi
-
-ROOT = Path(__file__).parents[1]
-
-
-@pytest.fixture
-def run_page(shared_tmp_path, monkeypatch):
-    """Runs a page's snippets in order, and gives their variables."""
-    monkeypatch.chdir(shared_tmp_path)
-
-    def run(page):
-        names = {}
-        for snippet in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
-            exec(snippet, names)
-        return names
-
-    return run
 
 
 def test_readme(run_page):
