@@ -24,6 +24,8 @@ _SINGLE_NOISE = 1e-13
 _SINGLE_RANGE = 1e14
 #: No residual is followed further than this: it would soon underflow.
 _TIGHTEST = 1e-18
+#: Shared nodes' residuals are added up whenever the square has fallen by this much.
+_CANCELLED = 1e-8
 #: The relative round-off in bᵀ A⁻¹ b, in each precision.
 _SINGLE_ENERGY = 5e-6
 _DOUBLE_ENERGY = 1e-14
@@ -183,7 +185,7 @@ class ConjugateGradients:
         z[:] = r
         active = np.ones(steps[0].size, dtype=bool)
         energy = np.zeros(len(active))
-        previous = first = None
+        previous = first = concentrated = None
         for _ in range(self._limit + 1):
             product = global_sum(factor.comm, factor.start_preconditioning(z))
             if previous is not None:
@@ -200,6 +202,11 @@ class ConjugateGradients:
             if not active.any():
                 r[:] = x
                 return energy
+            # The ranks' terms at a shared node do not shrink with their sum, and would drown it.
+            concentrated = square if concentrated is None else concentrated
+            if (square < _CANCELLED * concentrated)[active].any():
+                factor.concentrate(r)
+                concentrated = square
             self.iterations += int(active.sum())
             previous = product * active
             steps[:1] = length = _ratio(previous, curvature)

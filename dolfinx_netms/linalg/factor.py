@@ -126,6 +126,10 @@ class ApproximateFactor:
         sweeps.substitute_forward(self._sampled, z, parts)
         return add_parts(parts) + self._interface.solve(z[count:])
 
+    def concentrate(self, r: Rows) -> None:
+        """Add up the ranks' terms of a residual on the core, each node's on one rank."""
+        self._interface.concentrate(r[len(self._sampled.inverse_pivots) :])
+
     def apply(self, rhs: Floats) -> Floats:
         """M⁻¹ times this rank's part of a vector."""
         work = np.zeros(self.size)

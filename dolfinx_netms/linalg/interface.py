@@ -89,22 +89,39 @@ class InterfaceFactor:
 
     def solve(self, values: Rows) -> Floats:
         """Turn an additive r into the consistent M⁻¹ r. Returns this rank's share of rᵀ M⁻¹ r."""
-        comm = self._comm
-        if self._partner < comm.rank:
-            comm.Send(values, self._partner)
-            comm.Recv(values, self._partner)
-        if not comm.rank < self._partner < comm.size:
+        work = self._join(values)
+        if work is None:
             return add_parts(values[:0])
-        received = zero_rows(len(self._theirs), like=values)
-        comm.Recv(received, self._partner)
-        work = zero_rows(self._size, like=values)
-        work[self._ours] = values
-        work[self._theirs] += received
         count = len(self._columns.inverse_pivots)
         parts = empty_parts(count, like=work)
         sweeps.substitute_forward(self._columns, work, parts)
         product = add_parts(parts) + self._above.solve(work[count:])
         sweeps.substitute_back(self._columns, work)
-        comm.Send(work[self._theirs], self._partner)
+        self._comm.Send(work[self._theirs], self._partner)
         values[:] = work[self._ours]
         return product
+
+    def concentrate(self, values: Rows) -> None:
+        """Give each node's whole additive value to one of its ranks, and zero to the others."""
+        work = self._join(values)
+        if work is None:
+            return
+        self._above.concentrate(work[len(self._columns.inverse_pivots) :])
+        values[:] = work[self._ours]
+        work[self._ours] = 0
+        self._comm.Send(work[self._theirs], self._partner)
+
+    def _join(self, values: Rows) -> Rows | None:
+        """The sum of both halves, on the rank that takes over. Its partner awaits the answer."""
+        comm = self._comm
+        if self._partner < comm.rank:
+            comm.Send(values, self._partner)
+            comm.Recv(values, self._partner)
+        if not comm.rank < self._partner < comm.size:
+            return None
+        received = zero_rows(len(self._theirs), like=values)
+        comm.Recv(received, self._partner)
+        work = zero_rows(self._size, like=values)
+        work[self._ours] = values
+        work[self._theirs] += received
+        return work

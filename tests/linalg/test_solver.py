@@ -154,3 +154,10 @@ def test_too_few_iterations_raise(nothing_is_small):
     problem = netms.SteadyProblem(lattice(9, 9, 9).network(), bcs=ACROSS, petsc_options=options)
     with pytest.raises(netms.ConvergenceError, match="after 3 iterations"):
         problem.solve()
+
+
+def test_a_tolerance_below_round_off_is_reached_on_any_number_of_ranks(nothing_is_small):
+    graph = lattice(9, 9, 9, spread=0.5)
+    options = {"ksp_rtol": 1e-18}
+    problem = netms.SteadyProblem(graph.network(), reaction=0.5, source=1.0, petsc_options=options)
+    assert_allclose(problem.solve().gather(), 2.0, rtol=1e-13)

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import dolfinx_netms as netms
 from support import lattice, reference_solve, relative_error
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.many_messages]
 
 STEPS = 60
 DT = 2.0
