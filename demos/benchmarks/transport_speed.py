@@ -127,7 +127,7 @@ def main():
         "",
         *table(["Péclet", "Solver", "Seconds", "Error"], rows),
     ]
-    publish([*lines, against_openpnm(20), ""], args.output, "transport")
+    publish([*lines, against_openpnm(12), ""], args.output, "transport")
 
 
 if __name__ == "__main__":
