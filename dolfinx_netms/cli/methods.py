@@ -13,8 +13,8 @@ from dolfinx.mesh import Mesh
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError, warn
 from dolfinx_netms.cli.solve_options import DEFAULT_MODES, DEFAULT_STEPS
-from dolfinx_netms.io.basis_file import load_basis, save_basis
-from dolfinx_netms.io.secomb import PRESSURE_COLUMN, boundary_conditions
+from dolfinx_netms.io.conditions import PRESSURE_COLUMN, boundary_conditions
+from dolfinx_netms.io.stored.basis_file import load_basis, save_basis
 from dolfinx_netms.multiscale.build import multiscale_space
 from dolfinx_netms.multiscale.mesh import create_coarse_mesh, excess_of_grid, suggest_grid
 from dolfinx_netms.multiscale.probe import ProbeBasis

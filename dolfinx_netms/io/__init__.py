@@ -1,12 +1,12 @@
-"""Reading and writing networks, one module for each format."""
+"""Reading and writing networks, and saved spaces."""
 
-from dolfinx_netms.io.basis_file import load_basis, save_basis
+from dolfinx_netms.io.conditions import boundary_conditions
 from dolfinx_netms.io.mesh import NetworkMesh, to_mesh
-from dolfinx_netms.io.openpnm_objects import to_openpnm
 from dolfinx_netms.io.reading import read_network
-from dolfinx_netms.io.secomb import boundary_conditions
-from dolfinx_netms.io.vtk_writer import write_series
-from dolfinx_netms.io.writing import write_network
+from dolfinx_netms.io.stored.basis_file import load_basis, save_basis
+from dolfinx_netms.io.writing.network import write_network
+from dolfinx_netms.io.writing.openpnm_objects import to_openpnm
+from dolfinx_netms.io.writing.vtk import write_series
 
 __all__ = [
     "NetworkMesh",

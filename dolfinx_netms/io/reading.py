@@ -16,16 +16,16 @@ from scipy import sparse
 from dolfinx_netms.base.errors import InputError, warn
 from dolfinx_netms.base.files import PathLike
 from dolfinx_netms.io.choices import Choices
-from dolfinx_netms.io.columns import Contents
-from dolfinx_netms.io.graphs import from_networkx
-from dolfinx_netms.io.interpret import interpret
-from dolfinx_netms.io.limits import require_coordinates, require_file
-from dolfinx_netms.io.matrix import from_matrix
-from dolfinx_netms.io.meshes import gather_mesh
-from dolfinx_netms.io.npz import from_dictionary
-from dolfinx_netms.io.openpnm_objects import from_openpnm
-from dolfinx_netms.io.recognition import read_file
-from dolfinx_netms.io.statoil import read_statoil, statoil_files
+from dolfinx_netms.io.formats.arrays import from_dictionary
+from dolfinx_netms.io.formats.graphs import from_networkx
+from dolfinx_netms.io.formats.matrix import from_matrix
+from dolfinx_netms.io.formats.meshes import gather_mesh
+from dolfinx_netms.io.formats.openpnm_objects import from_openpnm
+from dolfinx_netms.io.formats.recognition import read_file
+from dolfinx_netms.io.formats.statoil import read_statoil, statoil_files
+from dolfinx_netms.io.interpretation.pipeline import interpret
+from dolfinx_netms.io.parsing.contents import Contents
+from dolfinx_netms.io.parsing.limits import require_coordinates, require_file
 from dolfinx_netms.network.data import NetworkData
 from dolfinx_netms.network.graph import Network
 

@@ -1,0 +1,62 @@
+"""A SciPy sparse matrix: the conductances between nodes, or their Laplacian."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_netms.base.errors import InputError, reject_any
+from dolfinx_netms.io.choices import Choices
+from dolfinx_netms.io.parsing.contents import Contents, Table
+from dolfinx_netms.network.data import checked_coordinates
+
+#: Entries may differ by this share from what symmetry, or a zero row sum, asks.
+_ROUND_OFF = 1e-10
+
+
+def from_matrix(matrix: Any, choices: Choices) -> Contents:
+    """One edge for each pair of entries. The matrix is symmetric, or one triangle of it."""
+    choices.require_unused(but="coordinates")
+    if choices.coordinates is None:
+        raise InputError("a matrix needs the nodes' coordinates: in Python, pass coordinates=")
+    x = checked_coordinates(choices.coordinates)
+    if matrix.shape != (len(x), len(x)) or matrix.dtype.kind not in "biuf":
+        raise InputError(
+            f"the matrix must be real and of shape ({len(x)}, {len(x)}), like the coordinates, "
+            f"not {matrix.dtype} of shape {matrix.shape}"
+        )
+    precision = 100 * np.finfo(matrix.dtype).eps if matrix.dtype.kind == "f" else 0.0
+    tolerance = max(_ROUND_OFF, float(precision))
+    whole = sparse.csr_array(matrix, dtype=np.float64, copy=True)
+    whole.sum_duplicates()
+    whole.eliminate_zeros()
+    upper, lower = sparse.triu(whole, 1, format="csr"), sparse.triu(whole.T, 1, format="csr")
+    if upper.nnz and lower.nnz:
+        excess = (abs(upper - lower) - tolerance * abs(upper)).tocoo()
+        i, j = excess.coords
+        reject_any(
+            ~(excess.data <= 0),
+            "pairs",
+            lambda k: (
+                f"the matrix must be finite and symmetric, but entry ({i[k]}, {j[k]}) is "
+                f"{whole[i[k], j[k]]:g} and ({j[k]}, {i[k]}) is {whole[j[k], i[k]]:g}"
+            ),
+        )
+    pairs = (upper if upper.nnz else lower).tocoo()
+    ends, weights = np.column_stack(pairs.coords), pairs.data
+    note = "the matrix holds conductances; its diagonal is ignored"
+    if weights.size and (weights < 0).all() and whole.diagonal().any():
+        weights, note = -weights, "the matrix is a Laplacian"
+        degree = np.bincount(ends.ravel(), np.repeat(weights, 2), minlength=len(x))
+        diagonal = whole.diagonal()
+        reject_any(
+            ~(np.abs(diagonal - degree) <= tolerance * degree),
+            "rows",
+            lambda k: (
+                f"row {k} of the Laplacian sums to {diagonal[k] - degree[k]:g}, not to zero; "
+                "pass the matrix without boundary conditions or reaction terms"
+            ),
+        )
+    return Contents(
+        Table("node", {"coords": x}), Table("edge", {"conductance": weights}), ends, notes=[note]
+    )

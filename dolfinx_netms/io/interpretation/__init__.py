@@ -1,0 +1,1 @@
+"""The one pipeline that gives named arrays a meaning: units, geometry, roles and laws."""

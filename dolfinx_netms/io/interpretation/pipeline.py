@@ -1,0 +1,161 @@
+"""From a file's columns to a network: units, coefficients and labels."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_netms.base.arrays import Floats, Indices, Mask
+from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.io.choices import Choices
+from dolfinx_netms.io.interpretation import plausibility
+from dolfinx_netms.io.interpretation.capacity import find_capacity
+from dolfinx_netms.io.interpretation.conductance import Conductance, find_conductance, other_factor
+from dolfinx_netms.io.interpretation.fluid import PROPERTIES
+from dolfinx_netms.io.interpretation.labels import own_faces, take_labels
+from dolfinx_netms.io.interpretation.polylines import join_merged
+from dolfinx_netms.io.interpretation.quantities import Found, Quantities
+from dolfinx_netms.io.interpretation.selection import select
+from dolfinx_netms.io.interpretation.units import to_metres
+from dolfinx_netms.io.parsing.contents import Column, Contents, Table
+from dolfinx_netms.io.parsing.layout import coordinate_columns, take_coordinates, take_ends
+from dolfinx_netms.network.data import NetworkData, checked_coordinates, checked_edges, network_data
+
+_LONGEST_TEXT = 256
+
+
+def interpret(contents: Contents, choices: Choices) -> NetworkData:
+    """The network that the columns describe, with a note on each choice made."""
+    nodes = contents.nodes
+    edges = contents.edges
+    notes = contents.notes
+    as_written = contents.finished and not (
+        choices.law or choices.columns or choices.length_unit or choices.throat_volume is not None
+    )
+    if contents.kind is None and contents.speaks_of_pores():
+        contents.kind = "pores"
+    axes = coordinate_columns(nodes, choices)
+    choices, unit_note = to_metres(contents, axes, choices)
+    x, ends = _layout(contents, axes, choices)
+
+    found = Quantities(contents, x, ends, choices)
+    conductance = find_conductance(found)
+    plausibility.warn_of_unused_options(found, conductance)
+    plausibility.warn_of_unused_columns(found, conductance)
+    radius, length = _geometry(found)
+    plausibility.warn_of_impossible_sizes(found, conductance, radius, unit_is_known=bool(unit_note))
+    pore_space, conducting = select(found, conductance)
+    if not as_written or conductance.ducts is not None or conductance.is_scaled:
+        notes.append(f"conductance: {conductance.origin}")
+    derived = _derived(found, conductance, conducting)
+    derived |= {
+        name: taken.values for name, taken in (("radius", radius), ("length", length)) if taken
+    }
+    capacity = find_capacity(found, radius, length, pore_space, conducting)
+
+    if not as_written:
+        notes.append(f"capacity: {capacity.origin}")
+        notes.append(unit_note or "length unit: none given, so lengths are taken as metres")
+    if not len(ends) and not contents.finished:
+        notes.append("the source lists no edges")
+    for role, table in (("conductance", edges), ("capacity", nodes)):
+        table.columns.pop(found.used.get(role, ""), None)
+    labels = take_labels(contents)
+    if not choices.legacy:
+        labels |= own_faces(contents, labels, x)
+    data = network_data(
+        x,
+        ends,
+        np.where(conducting, conductance.values, 0.0),
+        capacity.values,
+        labels=labels,
+        box=None if contents.box is None else contents.box * choices.metres,
+        node_data=_carried(nodes, notes),
+        edge_data=_carried(edges, notes) | derived,
+        notes=tuple(notes),
+    )
+    void_volume = capacity.void_volume
+    if as_written and not choices.only and contents.void_volume is not None:
+        void_volume = contents.void_volume
+    constant = conductance.fluid.constant if conductance.fluid else None
+    data = replace(
+        data,
+        physics=conductance.physics,
+        viscosity=constant if conductance.physics == "hydraulic" else None,
+        diffusivity=constant if conductance.physics == "diffusive" else None,
+        void_volume=void_volume,
+        sides=None if contents.sides is None else contents.sides * choices.metres,
+    )
+    if contents.merged is None:
+        return data
+    return join_merged(
+        data, contents.merged, add_up=not (found.is_chosen("capacity") or "capacity" in found.used)
+    )
+
+
+def _layout(contents: Contents, axes: list[str], choices: Choices) -> tuple[Floats, Indices]:
+    """Take the coordinates and the edges' ends out of the columns, and check the others' sizes."""
+    x = checked_coordinates(take_coordinates(contents.nodes, axes))
+    ends = checked_edges(take_ends(contents, len(x), choices), len(x))
+    for table, count in ((contents.nodes, len(x)), (contents.edges, len(ends))):
+        for name, values in table.columns.items():
+            if values.shape == ():
+                table.columns[name] = np.full(count, values)
+            elif len(values) != count:
+                raise InputError(f"{name!r} has {len(values)} values for {count} {table.item}s")
+    return x, ends
+
+
+def _geometry(found: Quantities) -> tuple[Found | None, Found | None]:
+    """The edges' radii and lengths, where they are known beyond doubt."""
+    is_chosen = found.is_chosen("radius") or found.is_chosen("length")
+
+    def take(quantity: str) -> Found | None:
+        try:
+            return found.take(quantity)
+        except InputError:
+            if is_chosen and not found.doubt(quantity):
+                raise
+            return None
+
+    radius = take("radius")
+    if radius is not None and not found.has("length"):
+        return radius, found.length()
+    return radius, take("length")
+
+
+def _derived(found: Quantities, conductance: Conductance, conducting: Mask) -> dict[str, Floats]:
+    """What the source knows of flow and of diffusion, and the conductances do not show."""
+    derived = {}
+    fluid = conductance.fluid
+    if fluid is not None and fluid.constant is None:
+        derived[fluid.name] = np.broadcast_to(fluid.values[:, 1], len(conducting)).copy()
+    for physics in PROPERTIES:
+        name = f"{physics}_factor"
+        factor = None
+        if physics == conductance.physics:
+            found.edges.columns.pop(name, None)
+            factor = conductance.factor if fluid and fluid.constant is None else None
+        # Conductances of no stated physics are the user's word on the flow.
+        elif (conductance.physics or physics == "diffusive") and (
+            other := other_factor(found, conductance, physics)
+        ):
+            factor = other.values
+            if not found.contents.finished:
+                found.contents.notes.append(f"{name}, kept beside the conductances: {other.origin}")
+        if factor is not None:
+            derived[name] = np.where(conducting, factor, 0.0)
+    return derived
+
+
+def _carried(table: Table, notes: list[str]) -> dict[str, Column]:
+    """The other columns, as numbers or short text."""
+    carried = {}
+    for name, values in table.columns.items():
+        if values.dtype.kind == "O":
+            text = ["" if value is None else str(value) for value in values.flat]
+            if max(map(len, text), default=0) > _LONGEST_TEXT:
+                notes.append(f"dropped the {table.item} column {name!r}, which holds long text")
+                continue
+            values = np.array(text, dtype=str).reshape(values.shape)
+        carried[name] = values
+    return carried

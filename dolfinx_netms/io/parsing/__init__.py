@@ -1,0 +1,1 @@
+"""What all formats share: text, numbers, names, and the contents that they parse into."""

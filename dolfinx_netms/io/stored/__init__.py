@@ -1,0 +1,1 @@
+"""Our own stored files: saved spaces, and what a written network says of itself."""

@@ -1,0 +1,1 @@
+"""Networks and results, for files and for other programs."""

@@ -1,0 +1,82 @@
+"""A network and its fields gathered on rank 0, for the writers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.parallel import collective_errors
+from dolfinx_netms.io.parsing.contents import Column
+from dolfinx_netms.network.data import NetworkData
+from dolfinx_netms.network.graph import Network
+
+Fields = Mapping[str, npt.ArrayLike]
+
+
+@dataclass(frozen=True)
+class Export:
+    """What a writer takes. All arrays are in the user's order."""
+
+    data: NetworkData
+    node_fields: dict[str, Column]
+    edge_fields: dict[str, Column]
+
+    def node_columns(self, own: Mapping[str, Column]) -> dict[str, Column]:
+        """A format's own columns, then the fields, the labels and the further data."""
+        return _merge(own, self.node_fields, self.data.labels, self.data.node_data)
+
+    def edge_columns(self, own: Mapping[str, Column]) -> dict[str, Column]:
+        """A format's own columns, then the fields and the further data."""
+        return _merge(own, self.edge_fields, {}, self.data.edge_data)
+
+
+def _merge(
+    own: Mapping[str, Column],
+    fields: Mapping[str, Column],
+    labels: Mapping[str, Column],
+    data: Mapping[str, Column],
+) -> dict[str, Column]:
+    for name in own.keys() & fields.keys():
+        raise InputError(f"a field cannot be called {name!r}: the format uses that name")
+    columns = {**own, **fields}
+    # A field replaces older data of its name, such as the result of an earlier run.
+    older = {name: values for name, values in data.items() if name not in fields}
+    for suffix, arrays in (("_label", labels), ("_data", older)):
+        for name, values in arrays.items():
+            while name in columns:
+                name += suffix
+            columns[name] = _storable(values)
+    return columns
+
+
+def _storable(values: Column) -> Column:
+    return values if values.dtype.kind in "biufU" else values.astype(str)
+
+
+def gather_fields(network: Network, fields: Fields | None, item: str) -> dict[str, Column]:
+    """Fields over this rank's nodes or edges, whole on rank 0. Collective."""
+    count = len(network.x if item == "node" else network.edges)
+    with collective_errors(network.comm):
+        arrays = {str(name): np.asarray(values) for name, values in (fields or {}).items()}
+        for name, values in arrays.items():
+            if values.shape[:1] != (count,) or values.dtype.kind not in "biufU":
+                raise InputError(
+                    f"the {item} field {name!r} must have real values for the {count} {item}s of "
+                    f"rank {network.comm.rank}, not {values.dtype} of shape {values.shape}"
+                )
+    if any(other != list(arrays) for other in network.comm.allgather(list(arrays))):
+        raise InputError(f"every rank must pass the same {item} fields, in the same order")
+    gather = network.gather if item == "node" else network.gather_edges
+    return {name: gather(values, root=0) for name, values in arrays.items()}
+
+
+def gather_export(
+    network: Network, node_fields: Fields | None, edge_fields: Fields | None
+) -> Export | None:
+    """The network and its fields on rank 0, and None elsewhere. Collective."""
+    nodes = gather_fields(network, node_fields, "node")
+    edges = gather_fields(network, edge_fields, "edge")
+    data = network.gather_data()
+    return None if data is None else Export(data, nodes, edges)
