@@ -8,7 +8,7 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
 import dolfinx_netms as netms
-from dolfinx_netms.multiscale.spectral import local_modes
+from dolfinx_netms.spaces.multiscale.spectral import local_modes
 
 SIDE = 41
 CELLS = 4

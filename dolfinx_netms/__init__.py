@@ -7,11 +7,6 @@ from dolfinx_netms import coupling, gallery, io, norms, openpnm, plot
 from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning
 from dolfinx_netms.io import read_network
 from dolfinx_netms.linalg.preconditioner import ApproximateCholesky
-from dolfinx_netms.multiscale.build import SpectralBasis, multiscale_space
-from dolfinx_netms.multiscale.mesh import create_coarse_mesh
-from dolfinx_netms.multiscale.probe import ProbeBasis
-from dolfinx_netms.multiscale.space import Basis, MultiscaleSpace
-from dolfinx_netms.multiscale.two_level import TwoLevelPreconditioner
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laws import blood_viscosity
 from dolfinx_netms.operators.laws import NonlinearConductance, NonlinearReaction
@@ -21,6 +16,11 @@ from dolfinx_netms.problems.network import SteadyProblem, TransientProblem
 from dolfinx_netms.problems.solution import Solution
 from dolfinx_netms.response.build import response_space
 from dolfinx_netms.response.space import ResponseSpace
+from dolfinx_netms.spaces.multiscale.build import SpectralBasis, multiscale_space
+from dolfinx_netms.spaces.multiscale.mesh import create_coarse_mesh
+from dolfinx_netms.spaces.multiscale.probe import ProbeBasis
+from dolfinx_netms.spaces.multiscale.space import Basis, MultiscaleSpace
+from dolfinx_netms.spaces.multiscale.two_level import TwoLevelPreconditioner
 from dolfinx_netms.stepping.records import Average, Rate
 from dolfinx_netms.systems.conditions import Load, Modulated, dirichletbc
 from dolfinx_netms.systems.demand import Demand

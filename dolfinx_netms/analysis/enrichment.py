@@ -8,7 +8,7 @@ from dolfinx_netms.analysis.estimate import FIRST_TOL, ErrorEstimate, FineRefere
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import ConvergenceError
 from dolfinx_netms.base.parallel import global_norm, global_sum
-from dolfinx_netms.multiscale.space import MultiscaleSpace
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.stepping.march import values_at
 from dolfinx_netms.stepping.records import Quantity
 from dolfinx_netms.stepping.run import Accuracy, Run

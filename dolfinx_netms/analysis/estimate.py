@@ -11,8 +11,8 @@ from dolfinx.common import Timer
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.parallel import global_norm, global_sum
-from dolfinx_netms.multiscale.cover import Cover
-from dolfinx_netms.multiscale.space import MultiscaleSpace
+from dolfinx_netms.spaces.multiscale.cover import Cover
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.stepping.march import values_at
 from dolfinx_netms.stepping.records import Quantity
 from dolfinx_netms.stepping.run import Accuracy, Run

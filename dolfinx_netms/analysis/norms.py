@@ -20,11 +20,11 @@ from dolfinx_netms.base.parallel import (
     global_norm,
     global_sum,
 )
-from dolfinx_netms.multiscale.cover import locate_nodes
-from dolfinx_netms.multiscale.grid import gather_grid
 from dolfinx_netms.network.data import real_array
 from dolfinx_netms.network.fields import own_rows
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.spaces.multiscale.cover import locate_nodes
+from dolfinx_netms.spaces.multiscale.grid import gather_grid
 
 
 @runtime_checkable

@@ -10,9 +10,9 @@ from dolfinx_netms.cli.reading import add_reader_arguments, load_network, reader
 from dolfinx_netms.cli.report import Report
 from dolfinx_netms.io import read_network
 from dolfinx_netms.io.choices import LAYOUT_ROLES, UndecidedError
-from dolfinx_netms.multiscale.mesh import suggest_grid
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.summary import positive_range, summarise
+from dolfinx_netms.spaces.multiscale.mesh import suggest_grid
 
 #: Below this size a fine run takes seconds, and only very many runs repay a multiscale space.
 _LARGE = 200_000

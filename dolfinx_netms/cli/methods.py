@@ -15,16 +15,16 @@ from dolfinx_netms.base.errors import InputError, warn
 from dolfinx_netms.cli.solve_options import DEFAULT_MODES, DEFAULT_STEPS
 from dolfinx_netms.io.conditions import PRESSURE_COLUMN, boundary_conditions
 from dolfinx_netms.io.stored.basis_file import load_basis, save_basis
-from dolfinx_netms.multiscale.build import multiscale_space
-from dolfinx_netms.multiscale.mesh import create_coarse_mesh, excess_of_grid, suggest_grid
-from dolfinx_netms.multiscale.probe import ProbeBasis
-from dolfinx_netms.multiscale.space import MultiscaleSpace
-from dolfinx_netms.multiscale.two_level import TwoLevelPreconditioner
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laplacian import outflow
 from dolfinx_netms.problems.base import network_of
 from dolfinx_netms.problems.network import SteadyProblem, TransientProblem
 from dolfinx_netms.problems.solution import Solution
+from dolfinx_netms.spaces.multiscale.build import multiscale_space
+from dolfinx_netms.spaces.multiscale.mesh import create_coarse_mesh, excess_of_grid, suggest_grid
+from dolfinx_netms.spaces.multiscale.probe import ProbeBasis
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
+from dolfinx_netms.spaces.multiscale.two_level import TwoLevelPreconditioner
 from dolfinx_netms.stepping.records import Rate
 from dolfinx_netms.systems.boundary import Boundary
 from dolfinx_netms.systems.conditions import dirichletbc

@@ -15,9 +15,9 @@ from dolfinx_netms.cli.reading import load_network
 from dolfinx_netms.cli.report import Report
 from dolfinx_netms.cli.solve_options import DEFAULT_STEPS, add_arguments, check_arguments
 from dolfinx_netms.io.writing.results import require_result_path, write_result
-from dolfinx_netms.multiscale.mesh import create_coarse_mesh
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.solvers import norms
+from dolfinx_netms.spaces.multiscale.mesh import create_coarse_mesh
 
 __all__ = ["add_arguments", "run"]
 

@@ -22,13 +22,13 @@ from dolfinx_netms.coupling.nonlinear import NonlinearCoupledEquations
 from dolfinx_netms.coupling.residual import Residual
 from dolfinx_netms.coupling.solution import CoupledSolution, Coupling
 from dolfinx_netms.coupling.space import BlockSystem, CoupledSpace
-from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.fields import nodal_values
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.problems.base import Problem
 from dolfinx_netms.problems.solution import Solution
 from dolfinx_netms.problems.transient import Transient
 from dolfinx_netms.response.space import ResponseSpace
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.stepping.observers import Balance
 from dolfinx_netms.systems.boundary import Boundary

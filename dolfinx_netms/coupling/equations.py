@@ -7,8 +7,8 @@ from dolfinx_netms.base.petsc import product
 from dolfinx_netms.coupling.continuum import Assembled
 from dolfinx_netms.coupling.network_blocks import CoupledNetwork, NetworkBlocks
 from dolfinx_netms.coupling.space import CoupledSpace
-from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.spaces.space import Space
 from dolfinx_netms.systems.equations import Equations
 

@@ -26,11 +26,11 @@ from dolfinx_netms.base.petsc import (
 )
 from dolfinx_netms.coupling.link import Link
 from dolfinx_netms.coupling.strong_exchange import followed_share
-from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laplacian import laplacian
 from dolfinx_netms.operators.advection import transport_of
 from dolfinx_netms.spaces.layout import Layout
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.systems.equations import NetworkEquations
 from dolfinx_netms.systems.terms import NetworkTerms
 

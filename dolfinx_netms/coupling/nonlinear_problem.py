@@ -10,13 +10,13 @@ from dolfinx_netms.coupling.base import AnyBC, CoupledProblem, CoupledTransient
 from dolfinx_netms.coupling.dofs import ContinuumField
 from dolfinx_netms.coupling.residual import Forms, Residual
 from dolfinx_netms.coupling.solution import CoupledSolution, Coupling
-from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.fields import Field
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.operators.laws import NonlinearConductance, NonlinearReaction
 from dolfinx_netms.problems.base import network_of
 from dolfinx_netms.problems.flow import Flow
 from dolfinx_netms.problems.steady import Steady
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.systems.conditions import Source
 from dolfinx_netms.systems.demand import Demand
 

@@ -11,8 +11,8 @@ from dolfinx_netms.coupling.dofs import Dofs
 from dolfinx_netms.coupling.exchange import Exchange, NonlinearExchange
 from dolfinx_netms.coupling.interface import Interface
 from dolfinx_netms.coupling.transfer import function_of
-from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.problems.solution import Solution
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 
 Coupling = Exchange | NonlinearExchange | Interface
 

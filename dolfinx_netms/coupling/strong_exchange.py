@@ -11,8 +11,8 @@ from petsc4py import PETSc
 from dolfinx_netms.base.arrays import Floats, Mask, sum_by
 from dolfinx_netms.base.parallel import global_sum
 from dolfinx_netms.base.petsc import local_rows
-from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.laplacian import laplacian
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 
 #: A smaller share gains little, and would widen the continuum's stencil.
 _LEAST_SHARE = 0.1

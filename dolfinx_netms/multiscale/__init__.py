@@ -1,1 +1,1 @@
-"""The coarse grid, its patches, the local bases and the Galerkin products."""
+"""Paths that releases made known. Each module passes on names that live in the spaces."""

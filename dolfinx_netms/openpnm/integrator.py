@@ -15,7 +15,6 @@ from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import collective_errors, reject_anywhere
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.base.resources import single_threaded
-from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.data import real_array
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laplacian import outflow
@@ -29,6 +28,7 @@ from dolfinx_netms.openpnm.equations import (
 )
 from dolfinx_netms.openpnm.general import integrate_general
 from dolfinx_netms.problems.network import TransientProblem
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.stepping.adaptive.control import Tolerances
 from dolfinx_netms.stepping.times import TimeGrid, saved_times, time_grid
 from dolfinx_netms.systems.conditions import dirichletbc

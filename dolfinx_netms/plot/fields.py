@@ -10,11 +10,11 @@ from dolfinx_netms.analysis.norms import Values, own_values
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import collective_errors, on_root
-from dolfinx_netms.multiscale.grid import gather_grid
 from dolfinx_netms.network.data import real_array
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.plot.figures import new_figure, plain
 from dolfinx_netms.plot.scene import Scene, colour_scale
+from dolfinx_netms.spaces.multiscale.grid import gather_grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,10 +7,10 @@ import numpy as np
 
 from dolfinx_netms.base.errors import InputError, require_count
 from dolfinx_netms.base.parallel import on_root
-from dolfinx_netms.multiscale.space import MultiscaleSpace
-from dolfinx_netms.multiscale.spectral import local_modes
 from dolfinx_netms.plot.figures import new_figure, plain
 from dolfinx_netms.plot.scene import Scene
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
+from dolfinx_netms.spaces.multiscale.spectral import local_modes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

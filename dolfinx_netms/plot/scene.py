@@ -7,8 +7,8 @@ import basix
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Indices
-from dolfinx_netms.multiscale.grid import CoarseGrid
 from dolfinx_netms.network.frame import Frame
+from dolfinx_netms.spaces.multiscale.grid import CoarseGrid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

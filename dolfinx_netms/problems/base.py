@@ -14,7 +14,6 @@ from dolfinx_netms.analysis.estimate import ErrorEstimate
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import InputError, require_positive
 from dolfinx_netms.base.resources import require_memory
-from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.fields import Field
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.operators.laws import NonlinearConductance, NonlinearReaction
@@ -22,6 +21,7 @@ from dolfinx_netms.problems.flow import Flow, read_flow
 from dolfinx_netms.problems.solution import Evidence, Solution
 from dolfinx_netms.response.reach import Reach
 from dolfinx_netms.response.space import ResponseSpace
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.stepping.march import march
 from dolfinx_netms.stepping.nonlinear import StepFailure

@@ -21,7 +21,6 @@ from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import InputError, NetworkWarning, require_positive
 from dolfinx_netms.base.petsc import Options, combined, create_vector, product
 from dolfinx_netms.base.resources import single_threaded
-from dolfinx_netms.multiscale.two_level import TwoLevelPreconditioner
 from dolfinx_netms.network.fields import Field, is_zero, nodal_values
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.operators.advection import transport_of
@@ -34,6 +33,7 @@ from dolfinx_netms.problems.transient import Transient
 from dolfinx_netms.response.space import ResponseSpace
 from dolfinx_netms.spaces.drifting import DriftingSpace
 from dolfinx_netms.spaces.layout import Layout
+from dolfinx_netms.spaces.multiscale.two_level import TwoLevelPreconditioner
 from dolfinx_netms.spaces.reduced import ReducedSpace
 from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.stepping.records import Record, checked_record

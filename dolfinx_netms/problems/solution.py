@@ -14,10 +14,10 @@ from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.resources import single_threaded
-from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.graph import Network, Nodes
 from dolfinx_netms.operators.operator import Operator
 from dolfinx_netms.response.space import ResponseSpace
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.stepping.observers import Balance
 from dolfinx_netms.stepping.records import Quantity

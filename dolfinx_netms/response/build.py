@@ -9,12 +9,12 @@ from dolfinx_netms.base.errors import ConvergenceError, InputError, require_posi
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.base.resources import require_memory, single_threaded
-from dolfinx_netms.multiscale.gram import orthonormaliser
 from dolfinx_netms.network.fields import Field, nodal_values
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.operators.diffusion import Diffusion
 from dolfinx_netms.response.modes import GivenPattern, InputSpan, KrylovVectors
 from dolfinx_netms.response.space import ResponseSpace
+from dolfinx_netms.spaces.multiscale.gram import orthonormaliser
 from dolfinx_netms.stepping.krylov_space import KrylovBasis, norms, remaining_errors
 from dolfinx_netms.stepping.modal import modal_steps
 from dolfinx_netms.systems.boundary import Boundary

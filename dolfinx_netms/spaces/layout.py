@@ -7,7 +7,7 @@ from scipy import sparse
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.petsc import combined, create_matrix, create_vector, diagonal_of
-from dolfinx_netms.multiscale.coarse_matrix import SHIFTS, CoarseMatrix
+from dolfinx_netms.spaces.multiscale.coarse_matrix import SHIFTS, CoarseMatrix
 from dolfinx_netms.spaces.nodal import NodalSpace
 from dolfinx_netms.spaces.reduced import ReducedSpace
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.patterns import Pattern
-from dolfinx_netms.multiscale.coarse_matrix import CoarseSolver
-from dolfinx_netms.multiscale.space import MultiscaleSpace
-from dolfinx_netms.multiscale.system import shared_system
 from dolfinx_netms.operators.operator import Jacobian
+from dolfinx_netms.spaces.multiscale.coarse_matrix import CoarseSolver
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
+from dolfinx_netms.spaces.multiscale.system import shared_system
 from dolfinx_netms.spaces.nodal import NodalSpace, Regulariser
 from dolfinx_netms.spaces.space import Solver, SolverSettings, Space
 

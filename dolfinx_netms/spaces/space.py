@@ -7,7 +7,7 @@ from typing import Protocol
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.base.petsc import Options
-from dolfinx_netms.multiscale.two_level import TwoLevelPreconditioner
+from dolfinx_netms.spaces.multiscale.two_level import TwoLevelPreconditioner
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ from scipy import sparse
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.parallel import global_any, global_sum
 from dolfinx_netms.base.patterns import Pattern
-from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.operators.advection import net_inflow
 from dolfinx_netms.operators.operator import Jacobian, Operator
 from dolfinx_netms.operators.reaction import Reaction
 from dolfinx_netms.spaces.drifting import DriftingNodalSpace, DriftingSpace, nodal_matrix
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.spaces.nodal import NodalSpace
 from dolfinx_netms.spaces.reduced import ReducedSpace
 from dolfinx_netms.spaces.space import Space

@@ -12,12 +12,12 @@ from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.numbering import Numbering
 from dolfinx_netms.base.parallel import reject_anywhere
 from dolfinx_netms.base.petsc import combined, local_rows, product, scaled
-from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.operators.advection import fitted_conductance, fitted_slope, transport_of
 from dolfinx_netms.operators.laws import Law
 from dolfinx_netms.operators.operator import Operator
 from dolfinx_netms.spaces.layout import Layout
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.spaces.space import Space
 from dolfinx_netms.systems.equations import Equations, NetworkEquations
 from dolfinx_netms.systems.terms import NetworkTerms

@@ -11,8 +11,8 @@ from dolfinx_netms.base.errors import ConvergenceError, warn
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.patterns import Pattern, PatternCache
 from dolfinx_netms.linalg.solver import LinearSolver, is_same_shift
-from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.spaces.space import Solver, SolverSettings, Space
 from dolfinx_netms.systems.equations import Equations
 from dolfinx_netms.systems.inputs import Frame

@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Indices, group_by
 from dolfinx_netms.base.errors import InputError, reject_any
-from dolfinx_netms.multiscale.grid import CoarseGrid
+from dolfinx_netms.spaces.multiscale.grid import CoarseGrid
 
 #: Lengths below this share of a cell's size are round-off.
 ROUND_OFF = 1e-6

@@ -15,12 +15,12 @@ from dolfinx_netms.base.arrays import Floats, Indices, Mask, sum_by
 from dolfinx_netms.base.errors import InputError, NetworkWarning, warn
 from dolfinx_netms.base.parallel import global_sum
 from dolfinx_netms.base.resources import single_threaded
-from dolfinx_netms.multiscale.cover import locate_nodes
-from dolfinx_netms.multiscale.grid import gather_grid
 from dolfinx_netms.network.data import NetworkData, network_data
 from dolfinx_netms.network.fields import Field, depends_on_time, nodal_values
 from dolfinx_netms.network.graph import Network, Nodes
 from dolfinx_netms.network.sample import wrapping_edges
+from dolfinx_netms.spaces.multiscale.cover import locate_nodes
+from dolfinx_netms.spaces.multiscale.grid import gather_grid
 from dolfinx_netms.upscaling.boxes import boxes_of
 from dolfinx_netms.upscaling.groups import find_links, group_nodes
 from dolfinx_netms.upscaling.subnetworks import CellSolver

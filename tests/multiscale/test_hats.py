@@ -9,8 +9,8 @@ from dolfinx.mesh import CellType
 from numpy.testing import assert_allclose
 
 import dolfinx_netms as netms
-from dolfinx_netms.multiscale.cover import locate_nodes
-from dolfinx_netms.multiscale.grid import gather_grid
+from dolfinx_netms.spaces.multiscale.cover import locate_nodes
+from dolfinx_netms.spaces.multiscale.grid import gather_grid
 from support import chain, lattice, reference_solve, relative_error
 
 pytestmark = pytest.mark.mpi

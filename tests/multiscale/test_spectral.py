@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 
 import dolfinx_netms as netms
-from dolfinx_netms.multiscale.eigen import lowest_modes
-from dolfinx_netms.multiscale.spectral import local_modes
+from dolfinx_netms.spaces.multiscale.eigen import lowest_modes
+from dolfinx_netms.spaces.multiscale.spectral import local_modes
 from support import Graph, chain, lattice
 
 

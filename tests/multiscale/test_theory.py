@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg
 
 import dolfinx_netms as netms
-from dolfinx_netms.multiscale.spectral import local_modes
+from dolfinx_netms.spaces.multiscale.spectral import local_modes
 from support import lattice, reference_solve, relative_error
 
 GRAPH = lattice(14, 14, spread=1.0)

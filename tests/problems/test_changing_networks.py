@@ -135,7 +135,7 @@ def test_the_compiled_products_and_values_are_the_plain_ones(monkeypatch):
 
     plain = solve()
     for module in ("functions", "galerkin"):
-        monkeypatch.setattr(f"dolfinx_netms.multiscale.{module}.COMPILED_NODES", 0)
+        monkeypatch.setattr(f"dolfinx_netms.spaces.multiscale.{module}.COMPILED_NODES", 0)
     assert_allclose(solve(), plain, atol=1e-10)
 
 

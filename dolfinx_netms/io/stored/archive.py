@@ -14,8 +14,8 @@ from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.files import PathLike, replacing
 from dolfinx_netms.io.choices import LEGACY_ADVICE
-from dolfinx_netms.multiscale.fingerprint import fingerprint
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.spaces.multiscale.fingerprint import fingerprint
 
 
 def create_archive(path: PathLike, header: dict[str, Any], files: ExitStack) -> zipfile.ZipFile:

@@ -39,13 +39,13 @@ from dolfinx_netms.io.stored.archive import (
     require_same_network,
     write_array,
 )
-from dolfinx_netms.multiscale.cover import Cover
-from dolfinx_netms.multiscale.fingerprint import fingerprint
-from dolfinx_netms.multiscale.functions import PatchBasis
-from dolfinx_netms.multiscale.grid import CoarseGrid
-from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.response.space import ResponseSpace
+from dolfinx_netms.spaces.multiscale.cover import Cover
+from dolfinx_netms.spaces.multiscale.fingerprint import fingerprint
+from dolfinx_netms.spaces.multiscale.functions import PatchBasis
+from dolfinx_netms.spaces.multiscale.grid import CoarseGrid
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 
 FORMAT = "dolfinx-netms space"
 VERSION = 2

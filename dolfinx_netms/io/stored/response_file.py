@@ -35,12 +35,12 @@ from dolfinx_netms.io.stored.archive import (
     require_same_network,
     write_array,
 )
-from dolfinx_netms.multiscale.fingerprint import fingerprint
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.sharing import own_values
 from dolfinx_netms.operators.diffusion import Diffusion
 from dolfinx_netms.response.modes import GivenPattern, KrylovVectors
 from dolfinx_netms.response.space import ResponseSpace
+from dolfinx_netms.spaces.multiscale.fingerprint import fingerprint
 from dolfinx_netms.systems.equations import NetworkEquations
 
 FORMAT = "dolfinx-netms response space"

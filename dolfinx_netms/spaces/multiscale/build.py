@@ -8,12 +8,12 @@ from dolfinx.mesh import Mesh
 from dolfinx_netms.base.arrays import Indices
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.resources import single_threaded
-from dolfinx_netms.multiscale.cover import Cover, locate_nodes
-from dolfinx_netms.multiscale.functions import empty_basis, no_probes
-from dolfinx_netms.multiscale.grid import gather_grid
-from dolfinx_netms.multiscale.space import Basis, Modes, MultiscaleSpace
-from dolfinx_netms.multiscale.spectral import local_solver
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.spaces.multiscale.cover import Cover, locate_nodes
+from dolfinx_netms.spaces.multiscale.functions import empty_basis, no_probes
+from dolfinx_netms.spaces.multiscale.grid import gather_grid
+from dolfinx_netms.spaces.multiscale.space import Basis, Modes, MultiscaleSpace
+from dolfinx_netms.spaces.multiscale.spectral import local_solver
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats, Indices, group_by
 from dolfinx_netms.base.parallel import global_sum, reject_anywhere
 from dolfinx_netms.fem.locate import distance_to_cells
-from dolfinx_netms.multiscale.grid import CoarseGrid
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.spaces.multiscale.grid import CoarseGrid
 
 _CHUNK = 20_000
 

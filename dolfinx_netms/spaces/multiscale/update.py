@@ -9,11 +9,11 @@ import numpy as np
 from dolfinx_netms.base.arrays import Indices
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import global_any, global_sum
-from dolfinx_netms.multiscale.cover import Cover
-from dolfinx_netms.multiscale.extension import add_local_modes
-from dolfinx_netms.multiscale.functions import Functions, PatchBasis, empty_basis, no_probes
-from dolfinx_netms.multiscale.spectral import local_solver
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.spaces.multiscale.cover import Cover
+from dolfinx_netms.spaces.multiscale.extension import add_local_modes
+from dolfinx_netms.spaces.multiscale.functions import Functions, PatchBasis, empty_basis, no_probes
+from dolfinx_netms.spaces.multiscale.spectral import local_solver
 
 
 def _cover_of(cover: Cover, network: Network) -> Cover:

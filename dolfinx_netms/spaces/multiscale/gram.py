@@ -7,7 +7,7 @@ from scipy import linalg
 
 from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.parallel import global_sum
-from dolfinx_netms.multiscale.cover import Cover
+from dolfinx_netms.spaces.multiscale.cover import Cover
 
 #: A function is dependent if less than this share of its squared norm is new.
 DEPENDENT = 1e-13

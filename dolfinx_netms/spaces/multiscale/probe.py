@@ -14,12 +14,12 @@ from dolfinx_netms.base.errors import require_positive
 from dolfinx_netms.base.parallel import global_any, global_max, global_sum
 from dolfinx_netms.base.resources import report_progress, require_memory
 from dolfinx_netms.linalg.solver import LinearSolver
-from dolfinx_netms.multiscale.extension import fit_probes
-from dolfinx_netms.multiscale.functions import Probes
-from dolfinx_netms.multiscale.space import MultiscaleSpace
 from dolfinx_netms.network.fields import Field, nonnegative_values
 from dolfinx_netms.network.graph import Network, Nodes
 from dolfinx_netms.network.laplacian import edges_into, laplacian
+from dolfinx_netms.spaces.multiscale.extension import fit_probes
+from dolfinx_netms.spaces.multiscale.functions import Probes
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 
 _RTOL = 1e-3
 #: The solver takes this many loads at about the price of three.

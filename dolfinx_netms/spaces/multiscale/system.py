@@ -8,10 +8,10 @@ from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.linalg.solver import is_same_shift
-from dolfinx_netms.multiscale import dependence
-from dolfinx_netms.multiscale.coarse_matrix import CoarseMatrix, CoarseSolver
-from dolfinx_netms.multiscale.galerkin import galerkin_products
-from dolfinx_netms.multiscale.space import MultiscaleSpace
+from dolfinx_netms.spaces.multiscale import dependence
+from dolfinx_netms.spaces.multiscale.coarse_matrix import CoarseMatrix, CoarseSolver
+from dolfinx_netms.spaces.multiscale.galerkin import galerkin_products
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 
 
 class CoarseSystem:

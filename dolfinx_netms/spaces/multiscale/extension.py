@@ -9,10 +9,10 @@ import numpy.typing as npt
 from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import global_sum
-from dolfinx_netms.multiscale.cover import Cover
-from dolfinx_netms.multiscale.functions import Functions, PatchBasis, Probes, empty_basis
-from dolfinx_netms.multiscale.gram import gram_matrices, missed_directions, orthonormaliser
-from dolfinx_netms.multiscale.patches import Patch, solve_patches
+from dolfinx_netms.spaces.multiscale.cover import Cover
+from dolfinx_netms.spaces.multiscale.functions import Functions, PatchBasis, Probes, empty_basis
+from dolfinx_netms.spaces.multiscale.gram import gram_matrices, missed_directions, orthonormaliser
+from dolfinx_netms.spaces.multiscale.patches import Patch, solve_patches
 
 #: This many nodes of a cell are plenty to tell the probes' leading shapes.
 _SAMPLED_NODES = 2000

@@ -14,7 +14,7 @@ from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.fem.locate import REACH, CellMaps, locate_points
 from dolfinx_netms.fem.partitioner import cell_partitioner
-from dolfinx_netms.multiscale.boxes import BoxGrid, as_boxes
+from dolfinx_netms.spaces.multiscale.boxes import BoxGrid, as_boxes
 
 CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 

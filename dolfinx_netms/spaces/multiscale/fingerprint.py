@@ -7,8 +7,8 @@ partition, the order of edges, and the last digits of the values, which differ b
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Indices
-from dolfinx_netms.multiscale.grid import rounded_positions
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.spaces.multiscale.grid import rounded_positions
 
 
 def fingerprint(network: Network, vertices: Floats) -> dict[str, int]:

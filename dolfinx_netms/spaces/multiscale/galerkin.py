@@ -10,8 +10,8 @@ from scipy.linalg import blas
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.parallel import global_sum
 from dolfinx_netms.base.resources import report_progress, require_memory
-from dolfinx_netms.multiscale.cover import Cover
-from dolfinx_netms.multiscale.functions import CHUNK, COMPILED_NODES, Functions
+from dolfinx_netms.spaces.multiscale.cover import Cover
+from dolfinx_netms.spaces.multiscale.functions import CHUNK, COMPILED_NODES, Functions
 
 #: Bytes for each entry of the coarse pattern: the matrices, their copies and a factor.
 _BYTES_PER_ENTRY = 60

@@ -9,7 +9,7 @@ import numpy.typing as npt
 
 from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.parallel import global_sum
-from dolfinx_netms.multiscale.cover import Cover
+from dolfinx_netms.spaces.multiscale.cover import Cover
 
 #: Global fields at the nodes of ``Cover.order``, one in each column.
 Probes = npt.NDArray[np.float32]

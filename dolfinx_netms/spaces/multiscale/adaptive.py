@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_netms.base.arrays import Indices
 from dolfinx_netms.base.errors import InputError, require_positive, warn
-from dolfinx_netms.multiscale.functions import PatchBasis
+from dolfinx_netms.spaces.multiscale.functions import PatchBasis
 
 
 def modes_below(bases: Sequence[PatchBasis], threshold: float) -> Indices:

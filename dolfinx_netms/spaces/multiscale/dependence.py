@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from dolfinx_netms.base.arrays import Indices, Mask
-from dolfinx_netms.multiscale.coarse_matrix import CoarseMatrix
-from dolfinx_netms.multiscale.functions import Functions, empty_basis
+from dolfinx_netms.spaces.multiscale.coarse_matrix import CoarseMatrix
+from dolfinx_netms.spaces.multiscale.functions import Functions, empty_basis
 
 #: The dense search is affordable up to this size. Above it the solver's shift alone copes.
 DENSE_LIMIT = 8000

@@ -12,14 +12,14 @@ from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.errors import InputError, require_count, warn
 from dolfinx_netms.base.parallel import collective_errors, global_sum
 from dolfinx_netms.base.resources import require_memory, single_threaded
-from dolfinx_netms.multiscale import adaptive, extension, update
-from dolfinx_netms.multiscale.cover import Cover
-from dolfinx_netms.multiscale.extension import LocalSolver
-from dolfinx_netms.multiscale.functions import Functions, PatchBasis, Probes, no_probes
-from dolfinx_netms.multiscale.galerkin import coarse_system_bytes
-from dolfinx_netms.multiscale.patches import Patch, PatchCutter, join_fragments
 from dolfinx_netms.network.fields import nodal_block
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.spaces.multiscale import adaptive, extension, update
+from dolfinx_netms.spaces.multiscale.cover import Cover
+from dolfinx_netms.spaces.multiscale.extension import LocalSolver
+from dolfinx_netms.spaces.multiscale.functions import Functions, PatchBasis, Probes, no_probes
+from dolfinx_netms.spaces.multiscale.galerkin import coarse_system_bytes
+from dolfinx_netms.spaces.multiscale.patches import Patch, PatchCutter, join_fragments
 
 #: A number of modes: one for all patches, one for each, or a function of the patches' vertices x
 #: with shape (3, n).

@@ -9,11 +9,11 @@ from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.petsc import local_rows, new_prefix, scoped_options
 from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.linalg.policy import serial_cholesky
-from dolfinx_netms.multiscale.patches import share_patches
-from dolfinx_netms.multiscale.space import MultiscaleSpace
-from dolfinx_netms.multiscale.system import CoarseSystem
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laplacian import laplacian_rows
+from dolfinx_netms.spaces.multiscale.patches import share_patches
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
+from dolfinx_netms.spaces.multiscale.system import CoarseSystem
 
 
 class TwoLevelPreconditioner:

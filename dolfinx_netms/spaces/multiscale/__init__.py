@@ -1,0 +1,1 @@
+"""The coarse grid, its patches, the local bases and the Galerkin products."""
