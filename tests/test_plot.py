@@ -1,3 +1,6 @@
+import io
+import pickle
+
 import numpy as np
 import pytest
 
@@ -63,6 +66,23 @@ def test_convergence_names_its_curves():
     figure = plot.convergence([1, 4], {"a": [0.5, 0.1], "b": [0.2, 0.01]})
     assert [text.get_text() for text in figure.legends[0].get_texts()] == ["a", "b"]
     assert figure.axes[0].lines[1].get_xydata().tolist() == [[1, 0.2], [4, 0.01]]
+
+
+def test_every_figure_offers_a_notebook_its_present_picture():
+    from matplotlib.image import imread
+
+    network = lattice(6, 6).network()
+    space = netms.multiscale_space(netms.create_coarse_mesh(network, 1), network, modes=2)
+    for figure in (
+        plot.network(network),
+        plot.solutions(network, {"x": network.x[:, 0]}),
+        plot.patch(space, 0, modes=2),
+        pickle.loads(pickle.dumps(plot.convergence([1, 4], {"a": [0.5, 0.1]}))),
+    ):
+        figure.set_facecolor("red")
+        picture = imread(io.BytesIO(figure._repr_png_()))
+        assert picture[0, 0].tolist() == [1, 0, 0, 1]
+        assert picture[..., 1].std() > 0.05
 
 
 @pytest.mark.mpi

@@ -18,10 +18,10 @@ _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 def new_figure(width: float, height: float) -> "Figure":
     """An empty figure of a size in inches."""
     try:
-        from matplotlib.figure import Figure
+        from dolfinx_netms.plot.notebook import NotebookFigure
     except ImportError as error:
         raise InputError("pictures need matplotlib: run `pip install matplotlib`") from error
-    return Figure(figsize=(width, height), layout="constrained")
+    return NotebookFigure(figsize=(width, height), layout="constrained")
 
 
 def plain(text: object) -> str:
