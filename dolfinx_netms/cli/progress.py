@@ -8,6 +8,10 @@ from contextlib import contextmanager
 
 from dolfinx_netms.base.resources import progress_log
 
+#: Seconds before the first progress goes to a file or a pipe, where it cannot be erased. A short
+#: run stays below this even if it is the first, and compiles the kernels.
+_QUIET_IN_A_FILE = 60.0
+
 
 class _Display(logging.Handler):
     """One line that is redrawn on a terminal; elsewhere, as under mpiexec, a line now and then."""
@@ -16,7 +20,7 @@ class _Display(logging.Handler):
         super().__init__()
         self._terminal, self._drawn = sys.stderr.isatty(), False
         self._interval = 0.2 if self._terminal else 5.0
-        self._due = time.monotonic() + max(self._interval, 1.0)
+        self._due = time.monotonic() + (1.0 if self._terminal else _QUIET_IN_A_FILE)
         self._said: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
