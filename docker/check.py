@@ -5,6 +5,9 @@ It finds what pip cannot: a missing system library or C compiler, and another MP
 
 import math
 import sys
+import tempfile
+from importlib.util import find_spec
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -22,6 +25,14 @@ x = ufl.SpatialCoordinate(mesh.create_unit_square(comm, 4, 4))
 integral = comm.allreduce(fem.assemble_scalar(fem.form(x[0] * x[1] * ufl.dx)))
 if not math.isclose(integral, 0.25):
     sys.exit(f"the integral of xy over the unit square came out as {integral}, not 0.25")
+
+if find_spec("vtkmodules"):
+    with tempfile.TemporaryDirectory() as folder:
+        pair = dolfinx_netms.Network([[0, 0], [1e-4, 0]], [[0, 1]], 2.0, 1.0, comm=MPI.COMM_SELF)
+        dolfinx_netms.io.write_network(Path(folder) / "pair.vtp", pair)
+        read = dolfinx_netms.read_network(Path(folder) / "pair.vtp", comm=MPI.COMM_SELF)
+    if read.conductance.tolist() != [2.0]:
+        sys.exit(f"a conductance of 2 came back from a VTK file as {read.conductance}")
 
 if comm.rank == 0:
     print(
