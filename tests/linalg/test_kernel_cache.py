@@ -145,7 +145,7 @@ print(scaled(10), scaled.stats.cache_misses.total())
 """
 
 
-def test_an_upgrade_of_inlined_code_takes_effect_even_if_it_comes_during_a_run(tmp_path):
+def test_an_upgrade_of_inlined_code_takes_effect(tmp_path):
     package = tmp_path / "dolfinx_netms"
     shutil.copytree(Path(netms.__file__).parent, package, ignore=shutil.ignore_patterns("*.nb?"))
     sources = package / "linalg" / "kernels"
@@ -154,14 +154,16 @@ def test_an_upgrade_of_inlined_code_takes_effect_even_if_it_comes_during_a_run(t
     inlined.write_text(INLINED.format(2))
     settings = {"PYTHONPATH": tmp_path, "NUMBA_CACHE_DIR": ""}
     assert run(CALL, **settings) == ["20", "1"]
-
-    upgrade = f"""
-import pathlib, dolfinx_netms.linalg.kernels.compiling
-pathlib.Path({str(inlined)!r}).write_text({INLINED.format(3)!r})
-"""
-    assert run(upgrade + CALL, **settings) == ["30", "1"]
+    inlined.write_text(INLINED.format(3))
     assert run(CALL, **settings) == ["30", "1"]
     assert len(list(sources.rglob("*.nbc"))) == 1, "the old code is removed"
+
+
+def test_after_an_upgrade_during_a_run_nothing_is_loaded_or_saved(folder, monkeypatch):
+    compilations(np.uint32)
+    monkeypatch.setattr(cache, "_sources_digest", lambda: "of newer sources")
+    assert (compilations(np.uint32), compilations(np.int64)) == (1, 1)
+    assert len(list(folder.iterdir())) == 1
 
 
 def test_kernels_use_nothing_of_ours_whose_change_the_cache_would_miss():
@@ -194,7 +196,7 @@ print(numba.extending.is_jitted(numba.njit(lambda: 0)))
     assert run(script, NUMBA_DISABLE_JIT="1", NUMBA_CACHE_DIR=tmp_path) == ["13.0", "False"]
 
 
-def test_portable_code_runs_only_on_processors_with_all_its_instructions(folder, tmp_path):
+def test_portable_code_needs_a_processor_with_all_its_instructions(folder, tmp_path, monkeypatch):
     features = binding.get_host_cpu_features().flatten()
     if not processors.runs_portable_code(features):
         pytest.skip("this processor has no AVX2")
@@ -207,5 +209,7 @@ print(sorting._invert.stats.cache_misses.total())
     portable = {"NUMBA_CPU_NAME": processors.PORTABLE, "NUMBA_CPU_FEATURES": ""}
     assert run(script, NUMBA_CACHE_DIR=tmp_path, **portable) == ["1"]
     assert compilations() == 0
-    older = features.replace("+bmi2", "-bmi2")
-    assert run(script, NUMBA_CACHE_DIR=tmp_path, NUMBA_CPU_FEATURES=older) == ["1"]
+    codegen = sorting._invert.targetctx.codegen()
+    older = (*codegen.magic_tuple()[:2], features.replace("+bmi2", "-bmi2"))
+    monkeypatch.setattr(codegen, "magic_tuple", lambda: older)
+    assert compilations() == 1
