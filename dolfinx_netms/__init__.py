@@ -4,26 +4,26 @@ from importlib.metadata import version
 
 import dolfinx_netms.base.stack  # noqa: F401  (first, to load MPI before PETSc)
 from dolfinx_netms import coupling, gallery, io, norms, openpnm, plot
+from dolfinx_netms.analysis.response import response_space
 from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning
+from dolfinx_netms.equations.records import Average, Rate
 from dolfinx_netms.io import read_network
 from dolfinx_netms.linalg.preconditioner import ApproximateCholesky
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laws import blood_viscosity
-from dolfinx_netms.operators.laws import NonlinearConductance, NonlinearReaction
 from dolfinx_netms.petrophysics.permeability import permeability
 from dolfinx_netms.petrophysics.properties import properties
 from dolfinx_netms.problems.network import SteadyProblem, TransientProblem
 from dolfinx_netms.problems.solution import Solution
-from dolfinx_netms.response.build import response_space
-from dolfinx_netms.response.space import ResponseSpace
 from dolfinx_netms.spaces.multiscale.build import SpectralBasis, multiscale_space
 from dolfinx_netms.spaces.multiscale.mesh import create_coarse_mesh
 from dolfinx_netms.spaces.multiscale.probe import ProbeBasis
 from dolfinx_netms.spaces.multiscale.space import Basis, MultiscaleSpace
 from dolfinx_netms.spaces.multiscale.two_level import TwoLevelPreconditioner
-from dolfinx_netms.stepping.records import Average, Rate
+from dolfinx_netms.spaces.response import ResponseSpace
 from dolfinx_netms.systems.conditions import Load, Modulated, dirichletbc
-from dolfinx_netms.systems.demand import Demand
+from dolfinx_netms.terms.demand import Demand
+from dolfinx_netms.terms.laws import NonlinearConductance, NonlinearReaction
 from dolfinx_netms.upscaling import upscale
 
 __version__ = version("dolfinx-netms")

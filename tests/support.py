@@ -18,6 +18,11 @@ standalone = pytest.mark.skipif(
 )
 
 
+def approx(expected, rel=1e-6, abs=0.0):
+    """Pytest's own allows 1e-12 in any case, which passes nearly any value in SI units."""
+    return pytest.approx(expected, rel=rel, abs=abs)
+
+
 @dataclass(frozen=True)
 class Graph:
     """A network's arrays, whole on every rank."""

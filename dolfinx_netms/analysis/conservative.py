@@ -5,10 +5,10 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import ConvergenceError
 from dolfinx_netms.base.parallel import global_max
+from dolfinx_netms.equations.floating import AnchoredGraph, FloatingClusters
 from dolfinx_netms.linalg.solver import LinearSolver
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laplacian import edge_flux, laplacian, outflow
-from dolfinx_netms.systems.floating import FloatingClusters
 
 _BALANCE = 1e-12
 _ROUNDS = 8
@@ -20,7 +20,8 @@ def balanced_flux(network: Network, fixed: Mask, flux: Floats, surplus: Floats) 
     That correction is the flow of a potential, which the surplus drives and which vanishes at the
     fixed nodes.
     """
-    free = ~fixed & ~FloatingClusters(network, fixed, steady=True).pinned
+    graph = AnchoredGraph(network, fixed, network.capacity)
+    free = ~fixed & ~FloatingClusters([graph], len(fixed), steady=True).pinned
     solver = LinearSolver(laplacian(network, free=free))
     surplus = np.where(free, surplus, 0.0)
     for _ in range(_ROUNDS):

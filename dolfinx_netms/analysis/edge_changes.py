@@ -10,7 +10,7 @@ denominator vanish, and is dealt with apart.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import numpy.typing as npt
@@ -21,13 +21,15 @@ from dolfinx_netms.base.arrays import Floats, Indices, Mask, find_sorted
 from dolfinx_netms.base.errors import InputError, reject_any, warn
 from dolfinx_netms.base.parallel import collective_errors, global_sum
 from dolfinx_netms.base.resources import report_progress
+from dolfinx_netms.equations.equations import Equations
+from dolfinx_netms.equations.floating import FloatingClusters
+from dolfinx_netms.equations.records import Record
 from dolfinx_netms.linalg.solver import LinearSolver
 from dolfinx_netms.network.data import item_numbers, real_array
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.stepping.records import Functionals, Record
-from dolfinx_netms.systems.equations import NetworkEquations
-from dolfinx_netms.systems.floating import FloatingClusters
+from dolfinx_netms.systems.functionals import Functionals
 from dolfinx_netms.systems.system import System
+from dolfinx_netms.systems.workspace import Workspace
 
 #: Progress is reported after this many edges.
 _BATCH = 256
@@ -63,7 +65,8 @@ class SteadyState:
     """A solved fine problem.
 
     Attributes:
-        system: Its system.
+        equations: Its equations.
+        workspace: Its set-up.
         u: Its values, less the datum.
         source: The rates into this rank's nodes.
         datum: What was taken off all values.
@@ -71,7 +74,8 @@ class SteadyState:
         solve_on: Gives the records that the problem has on another network.
     """
 
-    system: System
+    equations: Equations
+    workspace: Workspace
     u: Floats
     source: Floats
     datum: float
@@ -106,9 +110,8 @@ def edge_changes(
     state: SteadyState, record: Record, edges: Indices, factors: Floats, tol: float
 ) -> EdgeChanges:
     """Multiply each edge by its factor in turn. Collective."""
-    system = state.system
-    equations = system.equations
-    assert isinstance(equations, NetworkEquations)
+    equations = state.equations
+    system = System.of(equations, state.workspace)
     network = equations.network
     steps = (factors - 1) * _at_edges(network, network.conductance, edges)
     ends = _at_edges(network, network.with_ghosts(network.node_ids)[network.edges], edges)
@@ -123,7 +126,7 @@ def edge_changes(
     )
     denominators = inverse_steps + resistances
     slopes = [
-        _at_edges(network, sensitivity(system, state.u, quantity), edges)
+        _at_edges(network, sensitivity(equations, state.workspace, state.u, quantity), edges)
         for quantity in record.values()
     ]
     changes = np.array(slopes) * matters / np.where(denominators != 0, denominators, np.inf)
@@ -134,7 +137,8 @@ def edge_changes(
     for k in np.flatnonzero(lost | (np.abs(denominators) < _SUSPECT * resistances)):
         scale = np.where(network.edge_ids == edges[k], factors[k], 1.0)
         changed = network.with_conductance(scale * network.conductance)
-        floating = FloatingClusters(changed, equations.anchors, steady=True)
+        graph = replace(equations.graphs[0], network=changed)
+        floating = FloatingClusters([graph], equations.size, steady=True)
         cuts_off[k] = floating.count > equations.floating.count
         if cuts_off[k]:
             changes[:, k] = _after_cutting_off(state, floating, functionals, record)

@@ -8,12 +8,11 @@ from dolfinx_netms.analysis.estimate import FIRST_TOL, ErrorEstimate, FineRefere
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import ConvergenceError
 from dolfinx_netms.base.parallel import global_norm, global_sum
+from dolfinx_netms.equations.records import Quantity
 from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.stepping.march import values_at
-from dolfinx_netms.stepping.records import Quantity
 from dolfinx_netms.stepping.run import Accuracy, Run
-from dolfinx_netms.systems.nonlinear import NonlinearEquations
-from dolfinx_netms.systems.system import Workspace
+from dolfinx_netms.systems.workspace import Workspace
 
 #: The estimate must be this far under the tolerance, to cover its own error.
 _MARGIN = 0.7
@@ -50,10 +49,10 @@ def enrich(
     steps = np.unique(np.geomspace(1, run.grid.steps, _SNAPSHOTS).round().astype(int))[:-1]
     snapshots = [run.grid.time(step) for step in steps]
     reference = FineReference(run, times, min(FIRST_TOL, target / 20), snapshots, quantities)
-    weights = [quantity.weights(run.frame(1).equations.transport) for quantity in quantities]
+    weights = [quantity.weights(run.first.equations.transport()) for quantity in quantities]
     history: list[float] = []
     while True:
-        space = workspace.space
+        space = workspace.model
         values = values_at(run, workspace, coarse_accuracy(tol, reference.steps), reference.times)
         estimate = reference.compare(workspace, values)
         in_values = max(estimate.relative, estimate.continuum)
@@ -98,7 +97,7 @@ def _worst_quantity(run: Run, weights: list[Floats], values: Floats, fine: Float
     matrix = np.array(weights).T
     fine = fine[: len(values), : len(matrix)]
     local = [(fine - values[:, : len(matrix)]) @ matrix, fine @ matrix, abs(fine) @ abs(matrix)]
-    errors, exact, terms = np.abs(global_sum(run.frame(1).equations.network.comm, local))
+    errors, exact, terms = np.abs(global_sum(run.first.equations.network.comm, local))
     floor = _SMALL_BESIDE_OTHERS * exact.max(axis=1, keepdims=True) + _SMALL_BESIDE_TERMS * terms
     sizes = np.maximum(exact, floor)
     return float(np.max(errors / np.where(sizes > 0, sizes, np.inf)))
@@ -108,15 +107,14 @@ def _errors_to_fit(
     run: Run, workspace: Workspace, saved: int, values: Floats, fine: Floats
 ) -> tuple[Floats, Floats]:
     """What the space misses at some times, as columns, and the weights of the fit."""
-    equations = run.frame(1).equations
+    equations = run.first.equations
     network = equations.network
     rows = sorted({*range(0, saved, -(-saved // _SNAPSHOTS)), *range(saved - 1, len(fine))})
     errors = [
         (fine[row] - values[row]) / (global_norm(network.comm, fine[row]) or 1.0) for row in rows
     ]
-    if not isinstance(equations, NonlinearEquations):
-        equations = run.frame(run.grid.steps).equations
-        errors = list(map(workspace.system(equations).space.unfollowed, errors))
+    equations = run.instant(run.grid.steps).equations
+    errors = list(map(workspace.space_for(equations)[0].without_ties, errors))
     return np.array(errors)[:, : len(network.x)].T, equations.nodal_weights(1 / run.grid.dt)
 
 

@@ -12,6 +12,13 @@ Indices = npt.NDArray[np.integer[Any]]
 Mask = npt.NDArray[np.bool_]
 
 
+def are_equal(one: Floats | None, other: Floats | None) -> bool:
+    """Whether two arrays have the same entries, or both are absent."""
+    if one is None or other is None or one is other:
+        return one is other
+    return np.array_equal(one, other)
+
+
 def group_by(keys: Indices, count: int) -> tuple[Indices, Indices]:
     """Sort items by keys in range(count): group k is ``order[start[k]:start[k + 1]]``."""
     # NumPy sorts 16-bit keys by radix, several times faster.

@@ -5,11 +5,9 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_netms.base.arrays import Indices
-from dolfinx_netms.base.petsc import create_matrix
 
 
 class Numbering:
@@ -22,32 +20,33 @@ class Numbering:
 
     def __init__(self, comm: MPI.Comm, sizes: Sequence[int]) -> None:
         self.comm = comm
+        self.sizes = sizes
         everywhere = np.array(comm.allgather(list(sizes)), dtype=np.int64)
         self.local_size = sum(sizes)
         self.size = int(everywhere.sum())
         self._stops = np.cumsum(everywhere, axis=0)
         self._shifts = np.cumsum(everywhere).reshape(everywhere.shape) - self._stops
-        self._own = self._stops[comm.rank] - sizes, self._stops[comm.rank]
+
+    def rows(self, block: int) -> slice:
+        """Where a block is among this rank's entries."""
+        return slice(sum(self.sizes[:block]), sum(self.sizes[: block + 1]))
 
     def numbers(self, block: int, within: Indices) -> Indices:
         """The numbers of some entries, given those that they have in their block."""
+        if self.comm.size == 1:
+            return within + int(self._shifts[0, block])
         owners = np.searchsorted(self._stops[:, block], within, side="right")
         return within + self._shifts[owners, block]
 
-    def own(self, block: int) -> Indices:
-        """The numbers of this rank's entries of a block."""
-        return self.numbers(block, np.arange(self._own[0][block], self._own[1][block]))
-
     def widened(self, block: int, rows: sparse.csr_array) -> sparse.csr_array:
         """Rows with a block's columns, as rows with all columns."""
+        rows.sum_duplicates()
         entries = (rows.data, self.numbers(block, rows.indices), rows.indptr)
         return sparse.csr_array(entries, shape=(rows.shape[0], self.size))
 
-    def picking(self, numbers: Indices) -> sparse.csr_array:
-        """Rows that each pick one entry."""
-        entries = (np.ones(len(numbers)), numbers, np.arange(len(numbers) + 1))
-        return sparse.csr_array(entries, shape=(len(numbers), self.size))
-
-    def matrix(self, rows: sparse.csr_array) -> PETSc.Mat:
-        """A PETSc matrix from each rank's rows, which have all columns. Collective."""
-        return create_matrix(self.comm, sparse.csr_array(rows), self.local_size)
+    def placed(self, block: int, rows: sparse.csr_array) -> sparse.csr_array:
+        """This rank's rows of a block, with empty ones for the other blocks."""
+        rows.sum_duplicates()
+        padding = (sum(self.sizes[:block]), sum(self.sizes[block + 1 :]))
+        entries = (rows.data, rows.indices, np.pad(rows.indptr, padding, "edge"))
+        return sparse.csr_array(entries, shape=(self.local_size, rows.shape[1]))

@@ -23,7 +23,7 @@ def collective_errors(comm: MPI.Comm) -> Iterator[None]:
     """
     try:
         yield
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         comm.allgather(_portable(error))
         raise
     for failure in comm.allgather(None):
@@ -31,9 +31,9 @@ def collective_errors(comm: MPI.Comm) -> Iterator[None]:
             raise failure
 
 
-def _portable(error: Exception) -> Exception:
+def _portable(error: BaseException) -> BaseException:
     try:
-        return cast(Exception, pickle.loads(pickle.dumps(error)))
+        return cast(BaseException, pickle.loads(pickle.dumps(error)))
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
@@ -74,6 +74,14 @@ def global_any(comm: MPI.Comm, flags: npt.ArrayLike) -> bool:
 def global_max(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     """The largest magnitude on any rank, or 0 if there are no values. Collective."""
     return float(np.max(comm.allgather(np.max(np.abs(values), initial=0.0))))
+
+
+def global_range(comm: MPI.Comm, values: npt.NDArray[Any]) -> tuple[float, float]:
+    """The lowest and the highest value on any rank, or zeros if there are none. Collective."""
+    own = (values.min(), values.max()) if values.size else (np.inf, -np.inf)
+    ranges = np.array(comm.allgather(own))
+    lowest, highest = float(ranges[:, 0].min()), float(ranges[:, 1].max())
+    return (0.0, 0.0) if lowest > highest else (lowest, highest)
 
 
 def global_norm(comm: MPI.Comm, values: npt.ArrayLike) -> float:

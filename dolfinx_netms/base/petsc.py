@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.arrays import Floats, Indices
 
 Options = Mapping[str, Any]
 
@@ -80,25 +80,21 @@ def product(matrix: PETSc.Mat, entries: Floats, *, transpose: bool = False) -> F
     return result
 
 
-def diagonal_of(matrix: PETSc.Mat) -> Floats:
-    """This rank's part of the diagonal."""
-    return np.array(matrix.getDiagonal().array_r)
-
-
-def combined(first: PETSc.Mat, *terms: tuple[float, PETSc.Mat]) -> PETSc.Mat:
-    """A new matrix: the first plus multiples of others."""
-    total = first.copy()
-    total.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
-    for factor, matrix in terms:
-        total.axpy(factor, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    return total
-
-
-def scaled(matrix: PETSc.Mat, rows: Floats | None, columns: Floats | None) -> PETSc.Mat:
-    """A new matrix with its rows and columns multiplied by factors."""
-    result, comm = matrix.copy(), matrix.comm.tompi4py()
-    result.diagonalScale(*(None if f is None else create_vector(comm, f) for f in (rows, columns)))
-    return result
+def fetched(comm: MPI.Comm, values: Floats, numbers: Indices) -> Floats:
+    """The entries of a distributed vector that have some global numbers. Collective."""
+    if comm.size == 1:
+        return values.take(numbers)
+    places = numbers - sum(comm.allgather(len(values))[: comm.rank])
+    is_foreign = (places < 0) | (places >= len(values))
+    ghosts, which = np.unique(numbers[is_foreign], return_inverse=True)
+    places[is_foreign] = len(values) + which
+    vector = PETSc.Vec().createGhost(ghosts.astype(PETSc.IntType), (len(values), None), comm=comm)
+    vector.array_w[:] = values
+    vector.ghostUpdate()
+    with vector.localForm() as local:
+        found = local.array_r.take(places)
+    vector.destroy()
+    return found
 
 
 def transposed(matrix: PETSc.Mat) -> PETSc.Mat:

@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError, warn
 from dolfinx_netms.cli.solve_options import DEFAULT_MODES, DEFAULT_STEPS
+from dolfinx_netms.equations.records import Rate
 from dolfinx_netms.io.conditions import PRESSURE_COLUMN, boundary_conditions
 from dolfinx_netms.io.stored.basis_file import load_basis, save_basis
 from dolfinx_netms.network.graph import Network
@@ -25,7 +26,6 @@ from dolfinx_netms.spaces.multiscale.mesh import create_coarse_mesh, excess_of_g
 from dolfinx_netms.spaces.multiscale.probe import ProbeBasis
 from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.spaces.multiscale.two_level import TwoLevelPreconditioner
-from dolfinx_netms.stepping.records import Rate
 from dolfinx_netms.systems.boundary import Boundary
 from dolfinx_netms.systems.conditions import dirichletbc
 from dolfinx_netms.upscaling import upscale
@@ -197,9 +197,9 @@ def multiscale(network: Network, args: argparse.Namespace) -> Outcome:
     outcome.values["coarse_dofs"] = problem.num_coarse_dofs
     outcome.values["unreduced_nodes"] = network.comm.allreduce(int((network.cluster > 0).sum()))
     _describe_space(outcome.solution.space, args, outcome)
-    if estimate is None and not args.no_estimate:
+    if not args.no_estimate:
         with outcome.timing("estimate"):
-            estimate = outcome.solution.estimate_error()
+            estimate = estimate or outcome.solution.estimate_error()
     if estimate is not None:
         outcome.values["error_estimate"] = estimate.relative
         # Rates depend on gradients, and can be further off than the values are.

@@ -1,10 +1,15 @@
 """Adding up the sparse rows that tie nodes to dofs."""
 
+from mpi4py import MPI
+
 import numpy as np
+from dolfinx.fem import FunctionSpace
 from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.parallel import unlimited
+from dolfinx_netms.base.petsc import fetched
+from dolfinx_netms.fem.evaluate import dofs_of_one
 from dolfinx_netms.network.graph import Network
 
 
@@ -33,7 +38,8 @@ def send_to_nodes(network: Network, nodes: Indices, rows: sparse.csr_array) -> s
     return sum_rows(positions, np.ones(len(positions)), arrived, len(network.x))
 
 
-def as_means(rows: sparse.csr_array) -> sparse.csr_array:
-    """Integrals of the basis, divided by the measure that they sum to. Not collective."""
-    measure = rows.sum(axis=1)
+def as_means(comm: MPI.Comm, V: FunctionSpace, rows: sparse.csr_array) -> sparse.csr_array:
+    """Integrals of a space's basis, each divided by the integral of 1. Collective."""
+    ones = fetched(comm, dofs_of_one(V), rows.indices)
+    measure = sparse.csr_array((rows.data * ones, rows.indices, rows.indptr), rows.shape).sum(1)
     return sparse.diags_array(1 / np.where(measure > 0, measure, np.inf)) @ rows

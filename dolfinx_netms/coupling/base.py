@@ -1,7 +1,7 @@
 """What all problems of a network and a continuum together share."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,64 +10,38 @@ from dolfinx.common import Timer
 
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.patterns import Pattern
-from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.base.resources import single_threaded
-from dolfinx_netms.coupling.continuum import Continuum
-from dolfinx_netms.coupling.equations import CoupledEquations
+from dolfinx_netms.coupling.blocks import BlockSystem, block_system
 from dolfinx_netms.coupling.link import Link
-from dolfinx_netms.coupling.network_blocks import CoupledNetwork
-from dolfinx_netms.coupling.nonlinear import NonlinearCoupledEquations
-from dolfinx_netms.coupling.residual import Residual
 from dolfinx_netms.coupling.solution import CoupledSolution, Coupling
-from dolfinx_netms.coupling.space import BlockSystem, CoupledSpace
-from dolfinx_netms.network.fields import nodal_values
-from dolfinx_netms.network.graph import Network
+from dolfinx_netms.equations.equations import Equations
+from dolfinx_netms.equations.term import Term
+from dolfinx_netms.equations.unknowns import Unknown
+from dolfinx_netms.problems.assembled import assembled
 from dolfinx_netms.problems.base import Problem
 from dolfinx_netms.problems.solution import Solution
 from dolfinx_netms.problems.transient import Transient
-from dolfinx_netms.response.space import ResponseSpace
-from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
-from dolfinx_netms.spaces.space import SolverSettings
-from dolfinx_netms.stepping.observers import Balance
-from dolfinx_netms.systems.boundary import Boundary
-from dolfinx_netms.systems.conditions import DirichletBC, Load, Source
-from dolfinx_netms.systems.equations import Equations
-from dolfinx_netms.systems.loads import Loads, Part, common_fixed, read_loads, total
-from dolfinx_netms.systems.terms import NetworkTerms
+from dolfinx_netms.spaces.response import ResponseSpace
+from dolfinx_netms.systems.conditions import DirichletBC, Load
+from dolfinx_netms.systems.loads import Loads, PatternInTime
+from dolfinx_netms.terms.forms import Continuum
 
 type AnyBC = fem.DirichletBC | DirichletBC
 
 
 class CoupledProblem(Problem[CoupledSolution]):
-    """It reads both sides, and makes linear or nonlinear equations of them."""
+    """It adds a continuum's unknowns, terms and loads to those of a network."""
 
-    @single_threaded
-    def _define(
-        self,
-        continuum: Continuum | Residual,
-        space: MultiscaleSpace | Network,
-        couplings: Coupling | Sequence[Coupling],
-        bcs: Sequence[AnyBC],
-        source: Source,
-        petsc_options: Options | None,
-    ) -> None:
+    def _couple(self, continuum: Continuum, couplings: Coupling | Sequence[Coupling]) -> None:
         listed = tuple(couplings) if isinstance(couplings, Sequence) else (couplings,)
         if not listed or not all(isinstance(coupling, Coupling) for coupling in listed):
             raise InputError("couplings must be an Exchange or an Interface, or a list of them")
         if len(set(listed)) < len(listed):
             raise InputError("the same coupling is listed twice")
-        self.space = space
-        self.bcs = bcs
-        self.source = source
         self._continuum = continuum
         self._couplings = listed
-        self._settings = SolverSettings(dict(petsc_options or {}))
-        self._derive = _transfers
-        self._equations: Equations | None = None
-        self._last_terms: NetworkTerms | None = None
-        self._links = self._read_links([None] * len(listed))
+        self._links: list[Link | None] = [None] * len(listed)
 
     def __repr__(self) -> str:
         kinds = ", ".join(type(coupling).__name__ for coupling in self._couplings)
@@ -78,90 +52,84 @@ class CoupledProblem(Problem[CoupledSolution]):
     @single_threaded
     def num_network_dofs(self) -> int:
         """The size of the network's block. Collective."""
-        space = self._workspace.system(self._read([Load()], 0.0)[0]).space
-        assert isinstance(space, CoupledSpace)
-        return space.blocks.layout.size
+        space, _ = self._workspace.space_for(self._read([Load()])[0])
+        return space.size - self._continuum.dofs.global_size
 
     @single_threaded
     def assemble(self, time: float = 0.0) -> BlockSystem:
         """The blocks, with the network's data at a time, as PETSc objects. Collective."""
-        equations, (loads,) = self._read([Load()], 0.0)
-        system = self._workspace.system(equations)
-        assert isinstance(system.space, CoupledSpace)
-        terms = loads.at(time)
-        lift = total(terms, equations.size, lifts=True)
-        return system.space.for_user(system.forcing(terms).load, lift, steady=self._steady)
+        parts = assembled(*self._read([Load()]), self._workspace, time)
+        return block_system(
+            self.network.comm, parts, self._continuum.dofs.size, steady=self._steady
+        )
 
-    def _read(self, loads: Sequence[Load], datum: float) -> tuple[Equations, list[Loads]]:
+    def _unknowns(self) -> list[Unknown]:
+        return [*super()._unknowns(), *self._continuum.unknowns]
+
+    @single_threaded
+    def _terms(self) -> list[Term]:
+        terms = super()._terms()
+        nodes = self._unknowns()[0]
+        continuum = self._continuum
+        for number, coupling in enumerate(self._couplings):
+            with Timer("netms: couplings"):
+                link = coupling.link(continuum.V, self.network, self._links[number])
+            self._links[number] = link
+            trace = self._reused(("trace", number), continuum.trace, nodes, link.mean)
+            terms.append(self._reused(("coupling", number), Link.term, link, trace))
+        return terms
+
+    def _equations(self, fixed: Mask, *others: Term) -> Equations:
+        # The forms' coefficients need no values before a solve, so they are read only here.
+        return super()._equations(fixed, *others, self._continuum.term())
+
+    def _read_loads(self, loads: Sequence[Load], datum: float) -> tuple[list[Loads], Mask]:
         if isinstance(self.space, ResponseSpace):
             raise InputError(
                 "a response space knows no loads from a continuum; couple the network, or a "
                 "multiscale space"
             )
-        network = self.network
         dofs = self._continuum.dofs
-        first_dof = len(network.x)
-        conditions = [_sorted_conditions(self._bcs_of(load)) for load in loads]
-        fixed_dofs = dofs.fixed([on_dofs for _, on_dofs in conditions])
-        read = []
-        for load, (on_nodes, on_dofs) in zip(loads, conditions, strict=True):
-            read.append(read_loads(Boundary(network, on_nodes), self._source_of(load)))
-            read[-1].add(Part(Pattern.of(dofs.lift(on_dofs), first_dof), is_lift=True))
-        fixed = common_fixed(network, {k: each.boundary for k, each in enumerate(read)})
-        equations = self._equations_for(fixed, fixed_dofs)
-        if isinstance(equations, CoupledEquations) and isinstance(self._continuum, Continuum):
-            source = Pattern.of(self._continuum.load(), first_dof)
-            for each in read:
-                each.add(Part(source, is_lift=False))
-        return equations, read
+        first = len(self.network.x)
+        bcs = [_sorted_conditions(self.bcs if load.bcs is None else load.bcs) for load in loads]
+        fixed_dofs = dofs.fixed([on_dofs for _, on_dofs in bcs])
+        own = [replace(load, bcs=on_nodes) for load, (on_nodes, _) in zip(loads, bcs, strict=True)]
+        read, fixed = super()._read_loads(own, datum)
+        source = Pattern.of(self._continuum.load(), first)
+        for each, (_, on_dofs) in zip(read, bcs, strict=True):
+            lift = dofs.lift(on_dofs) - datum * self._constant() * fixed_dofs
+            each.add(PatternInTime(Pattern.of(lift, first), is_lift=True))
+            each.add(PatternInTime(source, is_lift=False))
+        return read, np.concatenate([fixed, fixed_dofs])
 
-    def _read_links(self, earlier: Sequence[Link | None]) -> list[Link]:
-        with Timer("netms: couplings"):
-            pairs = zip(self._couplings, earlier, strict=True)
-            return [each.link(self._continuum.V, self.network, link) for each, link in pairs]
+    def _constant(self) -> Floats:
+        return np.concatenate([unknown.constant for unknown in self._continuum.unknowns])
 
-    def _equations_for(self, fixed: Mask, fixed_dofs: Mask) -> Equations:
-        links = self._read_links(self._links)
-        terms = self._terms(fixed)
-        unchanged = terms.matches(self._last_terms) and links == self._links
-        old = self._equations if unchanged else None
-        continuum = self._continuum
-        if (
-            isinstance(continuum, Continuum)
-            and terms.is_linear
-            and not any(link.law for link in links)
-        ):
-            assembled = continuum.assembled(fixed_dofs)
-            if not isinstance(old, CoupledEquations):
-                old = CoupledEquations(CoupledNetwork(links, terms, steady=self._steady), assembled)
-            equations: Equations = (
-                old if old.continuum is assembled else CoupledEquations(old.side, assembled)
-            )
-        elif old is None or global_any(self.network.comm, old.fixed[len(fixed) :] != fixed_dofs):
-            equations = NonlinearCoupledEquations(
-                terms, links, self._residual, fixed_dofs, steady=self._steady
-            )
+    def _values_of(self, state: Any, name: str, time: float, usual: Floats | None) -> Floats:
+        nodes = len(self.network.x)
+        u = super()._values_of(state, name, time, usual)
+        if usual is None:
+            p = self._continuum.start_from(self._initial_p_for(state))
+        elif isinstance(state, CoupledSolution):
+            p = self._continuum.dofs.values(state.p, name)
         else:
-            equations = old
-        self._links = links
-        self._last_terms = terms
-        self._equations = equations
-        return equations
+            p = usual[nodes:]
+        return np.append(np.zeros(nodes) if u is None else u, p)
 
-    @cached_property
-    def _residual(self) -> Residual:
-        continuum = self._continuum
-        if isinstance(continuum, Residual):
-            return continuum
-        return Residual.of_linear(continuum, self.network.comm)
+    def _initial_p_for(self, state: Any) -> Any:
+        """The continuum's share of an initial state."""
+        return None
 
     def _result(self, solution: Solution, values: Floats) -> CoupledSolution:
         continuum = self._continuum
         nodes = len(self.network.x)
         dofs, transfers = np.split(values[:, nodes:], [continuum.dofs.size], axis=1)
-        is_list = isinstance(continuum, Residual) and continuum.is_list
+        if len(values) and (datum := solution._history.datum):
+            dofs = dofs + datum * self._constant()
         transfers = transfers.reshape(len(values), len(self._couplings), nodes)
-        return CoupledSolution(solution, continuum.dofs, is_list, dofs, self._couplings, transfers)
+        return CoupledSolution(
+            solution, continuum.dofs, continuum.is_list, dofs, self._couplings, transfers
+        )
 
 
 def _sorted_conditions(bcs: Sequence[AnyBC]) -> tuple[list[DirichletBC], list[fem.DirichletBC]]:
@@ -176,15 +144,8 @@ def _sorted_conditions(bcs: Sequence[AnyBC]) -> tuple[list[DirichletBC], list[fe
     return on_nodes, [bc for bc in listed if isinstance(bc, fem.DirichletBC)]
 
 
-def _transfers(y: Floats, balance: Balance) -> Floats:
-    y = np.nan_to_num(y)
-    return balance.frame.equations.transfers(y, balance.supply(y)).ravel()
-
-
 class CoupledTransient(CoupledProblem, Transient[CoupledSolution]):
     """Such a problem with an initial state on both sides."""
-
-    initial_p: Any
 
     def _set_start(
         self,
@@ -195,19 +156,22 @@ class CoupledTransient(CoupledProblem, Transient[CoupledSolution]):
     ) -> None:
         self.initial = initial
         self.initial_p = initial_p
+        self._goes_with = [initial]
         self.dt = dt
         self._set_update(update)
 
-    def _initial_values(self, state: Any, time: float) -> Floats:
-        p = self.initial_p
-        if isinstance(state, CoupledSolution):
-            p = state.p if p is None else p
-            state = state.u
-        u = nodal_values(self.network, state, "the initial state", time=time)
-        if not isinstance(continuum := self._continuum, Residual):
-            return np.append(u, continuum.dofs.values(0.0 if p is None else p, "initial_p"))
-        if p is None:
-            raise InputError("give initial_p; to start from the values that p holds, give p itself")
-        values = continuum.dofs.values(p, "initial_p")
-        continuum.assign(values)
-        return np.append(u, values)
+    @property
+    def initial_p(self) -> Any:
+        """The continuum's initial state."""
+        return self._initial_p
+
+    @initial_p.setter
+    def initial_p(self, state: Any) -> None:
+        self._initial_p = state
+        self._goes_with = []
+
+    def _initial_p_for(self, state: Any) -> Any:
+        # It overrides only the solution that it was given with, and no later one.
+        self._goes_with = self._goes_with or [self.initial]
+        is_meant = self._initial_p is not None and state is self._goes_with[0]
+        return state.p if isinstance(state, CoupledSolution) and not is_meant else self._initial_p

@@ -22,7 +22,7 @@ from dolfinx_netms.coupling.wall import (
 from dolfinx_netms.fem.evaluate import num_owned_dofs
 from dolfinx_netms.network.fields import EdgeField, Field, basis_at_nodes, nonnegative_values
 from dolfinx_netms.network.graph import Network, Nodes
-from dolfinx_netms.operators.laws import Law
+from dolfinx_netms.terms.laws import Law
 
 
 class _Embedded:
@@ -59,14 +59,14 @@ class _Embedded:
         cell_size = np.full(count, np.inf)
         cell_size[active] = at_nodes.cell_size
         walls = wall_integrals(V, network, self.radius, cell_size)
-        bare = active & (walls.sum(axis=1) == 0)
+        bare = active & (abs(walls).sum(axis=1) == 0)
         has_wall = share_out(network, radii) > 0
         if lost := network.comm.allreduce(network.node_ids[bare & has_wall].tolist()):
             warn(
                 f"{len(lost)} nodes have no wall inside the mesh, and take p at the node "
                 f"instead (the first is node {min(lost)}); are the radii in the mesh's units?"
             )
-        return as_means(walls) + sparse.diags_array(1.0 * bare) @ rows
+        return as_means(network.comm, V, walls) + sparse.diags_array(1.0 * bare) @ rows
 
     def _rows_after(
         self, earlier: Link, V: FunctionSpace, network: Network, active: Mask, radii: Floats

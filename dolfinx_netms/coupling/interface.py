@@ -80,7 +80,7 @@ class Interface:
         )
         shares = _shares(comm, samples, feet, nearest)
         integrals = shares @ basis_rows(V, samples.cells, samples.reference)
-        rows = sparse.csr_array(as_means(send_to_nodes(network, numbers, integrals)))
+        rows = sparse.csr_array(as_means(comm, V, send_to_nodes(network, numbers, integrals)))
         mean = create_matrix(comm, rows, num_owned_dofs(V))
         return Link(network, mean, beta, mask & (self.conductance is None), geometry)
 

@@ -8,8 +8,11 @@ from petsc4py import PETSc
 
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.parallel import global_any
+from dolfinx_netms.equations.blocks import SparseBlock
+from dolfinx_netms.equations.term import Term
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.operators.laws import Law
+from dolfinx_netms.terms.laws import Law
+from dolfinx_netms.terms.walls import Contact, Wall, WallLaw
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,22 +36,13 @@ class Link:
     geometry: Sequence[np.ndarray]
     law: Law | None = None
 
-    @property
-    def exchanging(self) -> Mask:
-        """The nodes that pass a rate of their own."""
-        return self.conductance > 0
-
-    def rate(self, u: Floats, p: Floats) -> Floats:
-        """What each node passes, given Π p. Collective."""
-        if self.law is None:
-            return self.conductance * (u - p)
-        return np.where(self.exchanging, self.law(u, p), 0.0)
-
-    def slopes(self, u: Floats, p: Floats) -> list[Floats]:
-        """Its derivatives by both. Collective."""
-        if self.law is None:
-            return [self.conductance, -self.conductance]
-        return [np.where(self.exchanging, slope, 0.0) for slope in self.law.slopes(u, p)]
+    def term(self, trace: SparseBlock) -> Term:
+        """Its term, given Π as a block. Collective."""
+        if self.law is not None:
+            return WallLaw(trace, self.conductance > 0, self.law)
+        if global_any(self.network.comm, self.matched):
+            return Contact(trace, self.matched)
+        return Wall(trace, self.conductance)
 
 
 def reused(

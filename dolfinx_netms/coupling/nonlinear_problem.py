@@ -7,18 +7,19 @@ from dolfinx import fem
 
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.coupling.base import AnyBC, CoupledProblem, CoupledTransient
-from dolfinx_netms.coupling.dofs import ContinuumField
-from dolfinx_netms.coupling.residual import Forms, Residual
 from dolfinx_netms.coupling.solution import CoupledSolution, Coupling
+from dolfinx_netms.fem.dofs import ContinuumField
 from dolfinx_netms.network.fields import Field
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.operators.laws import NonlinearConductance, NonlinearReaction
 from dolfinx_netms.problems.base import network_of
 from dolfinx_netms.problems.flow import Flow
 from dolfinx_netms.problems.steady import Steady
 from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
+from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.systems.conditions import Source
-from dolfinx_netms.systems.demand import Demand
+from dolfinx_netms.terms.demand import Demand
+from dolfinx_netms.terms.forms import Forms, ResidualForms
+from dolfinx_netms.terms.laws import NonlinearConductance, NonlinearReaction
 
 
 class NonlinearSteadyProblem(CoupledProblem, Steady[CoupledSolution]):
@@ -28,12 +29,14 @@ class NonlinearSteadyProblem(CoupledProblem, Steady[CoupledSolution]):
     listed are those of :class:`CoupledSteadyProblem`.
 
     Args:
-        F: The residual, a UFL form in ``p`` and a test function; or a list, one for each unknown.
+        F: The residual, a UFL form in ``p`` and a test function; or a list, one for each unknown,
+            as from ``ufl.extract_blocks``.
         p: The unknown, on any space; or a list of them. Its values are the first guess, and a
             solve leaves the solution in it.
         part: The scalar space that meets the network, if that is not all of ``p``: a sub-space such
             as ``W.sub(1)``, or the space of one of several unknowns.
-        petsc_options: Options for SNES, and for its linear solver, which is LU by default.
+        petsc_options: Options for the linear solver, and ``snes_`` ones to have PETSc's SNES take
+            Newton's steps. A mixed or vector continuum is factorised by default.
     """
 
     def __init__(
@@ -50,13 +53,14 @@ class NonlinearSteadyProblem(CoupledProblem, Steady[CoupledSolution]):
         flow: Flow = None,
         conductance: NonlinearConductance | None = None,
         demands: Sequence[Demand] = (),
-        guess: Field | None = None,
+        guess: Field | CoupledSolution | None = None,
         petsc_options: Options | None = None,
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
-        continuum = Residual(F, p, None, part, entity_maps, network_of(space).comm)
-        self._define(continuum, space, couplings, bcs, source, petsc_options)
-        self._set_terms(reaction, flow, conductance, demands)
+        continuum = ResidualForms(F, p, None, part, entity_maps, network_of(space).comm)
+        self._couple(continuum, couplings)
+        settings = SolverSettings(dict(petsc_options or {}))
+        self._define(space, settings, bcs, source, reaction, flow, conductance, demands)
         self.guess = guess
 
 
@@ -95,7 +99,8 @@ class NonlinearTransientProblem(CoupledTransient):
         petsc_options: Options | None = None,
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
-        continuum = Residual(F, p, storage, part, entity_maps, network_of(space).comm)
-        self._define(continuum, space, couplings, bcs, source, petsc_options)
-        self._set_terms(reaction, flow, conductance, demands)
+        continuum = ResidualForms(F, p, storage, part, entity_maps, network_of(space).comm)
+        self._couple(continuum, couplings)
+        settings = SolverSettings(dict(petsc_options or {}))
+        self._define(space, settings, bcs, source, reaction, flow, conductance, demands)
         self._set_start(initial, initial_p, dt, update)

@@ -7,18 +7,19 @@ import ufl
 
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.coupling.base import AnyBC, CoupledProblem, CoupledTransient
-from dolfinx_netms.coupling.continuum import Continuum
-from dolfinx_netms.coupling.dofs import ContinuumField
 from dolfinx_netms.coupling.solution import CoupledSolution, Coupling
+from dolfinx_netms.fem.dofs import ContinuumField
 from dolfinx_netms.network.fields import Field
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.operators.laws import NonlinearConductance, NonlinearReaction
 from dolfinx_netms.problems.base import network_of
 from dolfinx_netms.problems.flow import Flow
 from dolfinx_netms.problems.steady import Steady
 from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
+from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.systems.conditions import Source
-from dolfinx_netms.systems.demand import Demand
+from dolfinx_netms.terms.demand import Demand
+from dolfinx_netms.terms.forms import LinearForms
+from dolfinx_netms.terms.laws import NonlinearConductance, NonlinearReaction
 
 
 class CoupledSteadyProblem(CoupledProblem, Steady[CoupledSolution]):
@@ -42,10 +43,10 @@ class CoupledSteadyProblem(CoupledProblem, Steady[CoupledSolution]):
         flow: Likewise.
         conductance: Likewise.
         demands: Likewise.
-        guess: Likewise, for the network.
-        petsc_options: Options for the linear solver. By default the system is factorised unless it
-            is large. ``pc_type`` = ``fieldsplit`` asks for the iterative solver, whose splits are
-            named ``network`` and ``continuum``.
+        guess: Likewise, for the network; or a coupled solution, for both sides.
+        petsc_options: Options for the linear solver. By default a small system is factorised, and a
+            large one is preconditioned as one graph. With ``pc_type`` = ``fieldsplit``, the splits
+            are named ``network`` and ``continuum``.
         entity_maps: As for DOLFINx's ``form``, if the forms involve more than one mesh.
 
     Example:
@@ -74,13 +75,14 @@ class CoupledSteadyProblem(CoupledProblem, Steady[CoupledSolution]):
         flow: Flow = None,
         conductance: NonlinearConductance | None = None,
         demands: Sequence[Demand] = (),
-        guess: Field | None = None,
+        guess: Field | CoupledSolution | None = None,
         petsc_options: Options | None = None,
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
-        continuum = Continuum(a, L, None, entity_maps, network_of(space).comm)
-        self._define(continuum, space, couplings, bcs, source, petsc_options)
-        self._set_terms(reaction, flow, conductance, demands)
+        continuum = LinearForms(a, L, None, entity_maps, network_of(space).comm)
+        self._couple(continuum, couplings)
+        settings = SolverSettings(dict(petsc_options or {}))
+        self._define(space, settings, bcs, source, reaction, flow, conductance, demands)
         self.guess = guess
 
 
@@ -94,7 +96,8 @@ class CoupledTransientProblem(CoupledTransient):
         mass: The continuum's storage, such as ``s * p * v * dx``, or None if it stores nothing.
         initial: The network's initial state, or a coupled solution to go on from, at its end time.
         initial_p: The continuum's: a number, a function of x or a DOLFINx function. By default 0,
-            or that of the solution given as ``initial``.
+            or that of the solution given as ``initial``. A solution that you assign to
+            ``initial`` later brings its own, unless you assign this again too.
         dt: The time step, unless ``solve`` is given both ``t_end`` and ``steps``.
         update: Called on every rank with the time at the end of each step, before it is taken.
             All inputs of both sides are read anew after it.
@@ -121,7 +124,8 @@ class CoupledTransientProblem(CoupledTransient):
         petsc_options: Options | None = None,
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
-        continuum = Continuum(a, L, mass, entity_maps, network_of(space).comm)
-        self._define(continuum, space, couplings, bcs, source, petsc_options)
-        self._set_terms(reaction, flow, conductance, demands)
+        continuum = LinearForms(a, L, mass, entity_maps, network_of(space).comm)
+        self._couple(continuum, couplings)
+        settings = SolverSettings(dict(petsc_options or {}))
+        self._define(space, settings, bcs, source, reaction, flow, conductance, demands)
         self._set_start(initial, initial_p, dt, update)

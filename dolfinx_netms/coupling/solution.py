@@ -7,10 +7,11 @@ from typing import Any
 from dolfinx_netms.analysis.estimate import ErrorEstimate
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.coupling.dofs import Dofs
 from dolfinx_netms.coupling.exchange import Exchange, NonlinearExchange
 from dolfinx_netms.coupling.interface import Interface
 from dolfinx_netms.coupling.transfer import function_of
+from dolfinx_netms.equations.records import Quantity
+from dolfinx_netms.fem.dofs import Dofs
 from dolfinx_netms.problems.solution import Solution
 from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 
@@ -74,8 +75,12 @@ class CoupledSolution:
         return space if isinstance(space, MultiscaleSpace) else None
 
     def estimate_error(self) -> ErrorEstimate:
-        """How far a reduced solution is from the fine coupled one. Collective."""
+        """How far the solution is from the fine coupled one. Collective."""
         return self.on_network.estimate_error()
+
+    def sensitivity(self, record: Quantity) -> Floats:
+        """As :meth:`Solution.sensitivity`, with the continuum's response. Collective."""
+        return self.on_network.sensitivity(record)
 
     @property
     def u(self) -> Floats:

@@ -90,9 +90,10 @@ def _nonnegative_interpolation(V: fem.FunctionSpace, network: Network) -> PETSc.
     require_scalar_space(V, network.comm)
     element = V.element.basix_element
     corners = element.tabulate(0, V.ufl_element().reference_geometry.astype(element.dtype))
-    if element.degree > 1 or corners.min() < -1e-6:
+    if element.degree > 1 or corners.min() < -1e-6 or abs(corners.sum(axis=2) - 1).max() > 1e-5:
         raise InputError(
-            "averaging needs basis functions that are nowhere negative: use Lagrange or DG of "
-            f"degree 0 or 1, not {V.ufl_element()}, and interpolate the result if need be"
+            "averaging needs basis functions that are nowhere negative and add up to 1: use "
+            f"Lagrange or DG of degree 0 or 1, not {V.ufl_element()}, and interpolate the result "
+            "if need be"
         )
     return interpolation_matrix(V, network)

@@ -57,6 +57,21 @@ def require_scalar_space(V: FunctionSpace, comm: MPI.Comm) -> None:
         )
 
 
+def dofs_of_one(V: FunctionSpace) -> Floats:
+    """This rank's own dofs of the function 1 in a scalar space. Most bases have all ones."""
+    element = V.element.basix_element
+    inside = basix.make_quadrature(element.cell_type, 2 * element.embedded_superdegree)[0]
+    basis = element.tabulate(0, inside.astype(element.dtype))[0, :, :, 0].astype(np.float64)
+    if np.allclose(basis.sum(axis=1), 1, rtol=0, atol=1e-5):
+        return np.ones(num_owned_dofs(V))
+    coefficients = np.linalg.lstsq(basis, np.ones(len(basis)))[0]
+    if not np.allclose(basis @ coefficients, 1, rtol=0, atol=1e-5):
+        raise InputError(f"the function space must hold constants, which {V.ufl_element()} cannot")
+    dofs = np.zeros(num_owned_dofs(V) + V.dofmap.index_map.num_ghosts)
+    dofs[V.dofmap.list] = np.where(np.abs(coefficients) > 1e-6, coefficients, 0.0)
+    return dofs[: num_owned_dofs(V)]
+
+
 def num_owned_dofs(V: FunctionSpace) -> int:
     """The dofs of a scalar space that this rank owns."""
     return int(V.dofmap.index_map.size_local)

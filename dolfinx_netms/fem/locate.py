@@ -33,7 +33,7 @@ class CellMaps:
         self._centres = table[0] @ nodes
         self._nodes = nodes - self._centres[:, None]
         self._jacobians = table[1:] @ self._nodes
-        self._inverses = np.linalg.pinv(self._jacobians)
+        self._inverses = _inverses(self._jacobians)
         self.round_off = 16 * float(np.spacing(np.abs(nodes).max(initial=0.0)))
         bend = self._nodes - (element.points - self._midpoint) @ self._jacobians
         self._curved = np.abs(bend).max(axis=(1, 2)) > self.round_off
@@ -83,6 +83,14 @@ class CellMaps:
         elif shape == "pyramid":
             boxed[:, :2] = np.minimum(boxed[:, :2], 1 - boxed[:, 2:])
         return boxed
+
+
+def _inverses(jacobians: Floats) -> Floats:
+    # The pseudo-inverse takes five times as long, and only surfaces and flat cells need it.
+    try:
+        return np.linalg.inv(jacobians)
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(jacobians)
 
 
 def _into_simplex(reference: Floats, snap: Floats) -> Floats:

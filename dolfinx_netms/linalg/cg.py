@@ -215,7 +215,7 @@ class ConjugateGradients:
             q, z = z, q
         raise ConvergenceError(
             "the linear solver (cg with approximate Cholesky) stopped with DIVERGED_MAX_IT after "
-            f"{self._limit} iterations; other PETSc options may help, such as pc_type=cholesky or "
+            f"{self._limit} iterations; other PETSc options may help, such as pc_type=lu or "
             "a larger ksp_max_it"
         )
 

@@ -1,17 +1,22 @@
 """PETSc's linear solvers, on NumPy arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.errors import ConvergenceError, InputError, warn
 from dolfinx_netms.base.petsc import Options, new_prefix, scoped_options
+from dolfinx_netms.linalg.contract import BreakdownError
 
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
+_BREAKDOWNS = ("DIVERGED_INDEFINITE_MAT", "DIVERGED_INDEFINITE_PC", "DIVERGED_PCSETUP_FAILED")
+
+#: Gives the positions of this rank's rows of each field, by name.
+Fields = Callable[[], Mapping[str, Indices]]
 
 
 class KspSolver:
@@ -26,6 +31,7 @@ class KspSolver:
         overrides: The user's, which win.
         preconditioner: A context for a PETSc PC of type ``python``.
         fields: The named parts of the unknowns, in case the options ask for a field split.
+        is_scaled: Whether the matrix is of order one already.
     """
 
     def __init__(
@@ -35,10 +41,12 @@ class KspSolver:
         overrides: Options | None = None,
         *,
         preconditioner: object | None = None,
-        fields: Mapping[str, PETSc.IS] | None = None,
+        fields: Fields = dict,
+        is_scaled: bool = False,
     ) -> None:
         PETSc.garbage_cleanup(matrix.comm)
         self.iterations = 0
+        self._is_scaled = is_scaled
         self._solution, self._rhs = matrix.createVecs()
         self._scale = self._scale_of(matrix)
         self.factorisations = 1
@@ -48,9 +56,12 @@ class KspSolver:
         if preconditioner is not None:
             self.ksp.pc.setType(PETSc.PC.Type.PYTHON)
             self.ksp.pc.setPythonContext(preconditioner)
-        self._set_up(defaults, overrides or {}, fields or {})
+        self._set_up(defaults, overrides or {}, fields)
+        self._require_factor()
 
     def _scale_of(self, matrix: PETSc.Mat) -> float:
+        if self._is_scaled:
+            return 1.0
         largest = matrix.getDiagonal(self._rhs).norm(PETSc.NormType.INFINITY)
         return float(2.0 ** -np.frexp(largest)[1])
 
@@ -63,17 +74,28 @@ class KspSolver:
         self.ksp.setUp()
         self.ksp.pc.setUp()
         self.factorisations += 1
+        self._require_factor()
 
-    def _set_up(
-        self, defaults: Options, overrides: Options, fields: Mapping[str, PETSc.IS]
-    ) -> None:
+    def _require_factor(self) -> None:
+        if not self.is_direct:
+            return
+        reasons = self.ksp.comm.tompi4py().allgather(self.ksp.pc.getFailedReason())
+        if PETSc.PC.FailedReason.FACTOR_OUTMEMORY in reasons:
+            raise ConvergenceError("the factorisation ran out of memory; try ksp_type=gmres")
+        if any(reasons):
+            raise BreakdownError("the matrix is singular to round-off, and has no factor")
+
+    def _set_up(self, defaults: Options, overrides: Options, fields: Fields) -> None:
         ksp = self.ksp
         ksp.setOptionsPrefix(prefix := new_prefix())
         with scoped_options(prefix, {**defaults, **overrides}) as database:
             try:
                 ksp.setFromOptions()
                 if split := ksp.pc.getType() == "fieldsplit":
-                    ksp.pc.setFieldSplitIS(*fields.items())
+                    first = ksp.getOperators()[0].getOwnershipRange()[0]
+                    for name, rows in fields().items():
+                        numbers = (first + rows).astype(PETSc.IntType)
+                        ksp.pc.setFieldSplitIS((name, PETSc.IS().createGeneral(numbers, ksp.comm)))
                 ksp.setUp()
                 ksp.setUpOnBlocks()
                 # The blocks' solvers read their options only now.
@@ -128,33 +150,35 @@ class KspSolver:
         ksp.setTolerances(rtol, atol)
         guessing = ksp.getInitialGuessNonzero()
         ksp.setInitialGuessNonzero(guessing or (in_series and not self.is_direct))
-        ksp.solve(self._rhs, self._solution)
-        ksp.setInitialGuessNonzero(guessing)
-        ksp.setTolerances(*usual)
+        try:
+            ksp.solve(self._rhs, self._solution)
+        except PETSc.Error as error:
+            raise ConvergenceError(f"PETSc's linear solver failed: {error}") from error
+        finally:
+            ksp.setInitialGuessNonzero(guessing)
+            ksp.setTolerances(*usual)
         if (reason := ksp.getConvergedReason()) < 0:
-            raise ConvergenceError(
+            raise (BreakdownError if _REASONS[reason] in _BREAKDOWNS else ConvergenceError)(
                 f"the linear solver ({ksp.getType()} with {ksp.getPC().getType()}) stopped with "
                 f"{_REASONS[reason]} after {ksp.getIterationNumber()} iterations; other PETSc "
-                "options may help, such as pc_type=cholesky or a larger ksp_max_it"
+                "options may help, such as pc_type=lu or a larger ksp_max_it"
             )
         self.iterations += ksp.getIterationNumber()
         return np.array(self._solution.array_r)
 
-    def solve_from(self, guess: Floats | None, rhs: Floats, rtol: float | None = None) -> Floats:
-        """The solution for a vector, by iterations that start from a guess if there is one."""
-        if guess is not None:
-            self._solution.array_w[:] = guess
-        return self.solve(rhs, rtol, in_series=guess is not None)
+    def solve_from(self, guess: Floats, rhs: Floats, rtol: float | None = None) -> Floats:
+        """The solution for a vector, by iterations that start from a guess unless it is wild."""
+        self._solution.array_w[:] = guess
+        self.ksp.getOperators()[0].mult(self._solution, self._rhs)
+        reached = self._rhs.norm()
+        np.multiply(rhs, self._scale, out=self._rhs.array_w)
+        return self.solve(rhs, rtol, in_series=reached <= 10 * self._rhs.norm())
 
     def precondition(self, residual: Floats) -> Floats:
         """The preconditioner alone, applied to a vector."""
         np.multiply(residual, self._scale, out=self._rhs.array_w)
         self.ksp.pc.apply(self._rhs, self._solution)
         return np.array(self._solution.array_r)
-
-    def forget_guess(self) -> None:
-        """Start the next solve of a series from zero."""
-        self._solution.zeroEntries()
 
     def _size_of_load(self, x: Floats) -> float:
         """The right-hand side that x solves, in the norm of the convergence test."""

@@ -12,7 +12,7 @@ from scipy import sparse
 from dolfinx_netms.base.arrays import Floats, Indices, Mask, read_only, sum_by
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import global_max, reject_anywhere
-from dolfinx_netms.base.petsc import create_matrix, local_rows
+from dolfinx_netms.base.petsc import create_matrix, fetched, local_rows
 
 #: A row whose sum is below this share of its diagonal sums to nothing.
 _ROUND_OFF = 1e-14
@@ -87,14 +87,24 @@ class GroundedLaplacian:
                 f"negative row sum, and row {first + i} is not like that"
             ),
         )
-        foreign = (entries.col < first) | (entries.col >= stop)
-        ghosts, ghost = np.unique(entries.col[foreign], return_inverse=True)
-        column = entries.col - first
-        column[foreign] = len(ground) + ghost
-        once = column > row
-        edges = np.column_stack([row[once], column[once]]).astype(np.int32)
         ground[ground < _ROUND_OFF * diagonal] = 0.0
-        return cls(comm, edges, -entries.data[once], ground, ghosts)
+        return cls.from_couplings(comm, entries, ground)
+
+    @classmethod
+    def from_couplings(
+        cls, comm: MPI.Comm, entries: sparse.coo_array, ground: Floats, x: Floats | None = None
+    ) -> "GroundedLaplacian":
+        """The edges off the diagonal of a symmetric matrix, from this rank's rows. Collective."""
+        first = sum(comm.allgather(len(ground))[: comm.rank])
+        column = entries.col - first
+        foreign = (column < 0) | (column >= len(ground))
+        ghosts, ghost = np.unique(entries.col[foreign], return_inverse=True)
+        column[foreign] = len(ground) + ghost
+        once = column > entries.row
+        edges = np.column_stack([entries.row[once], column[once]]).astype(np.int32)
+        if x is not None:
+            x = np.vstack([x, np.transpose([fetched(comm, axis, ghosts) for axis in x.T])])
+        return cls(comm, edges, -entries.data[once], ground, ghosts, x)
 
     def __matmul__(self, x: Floats) -> Floats:
         """The product with this rank's part of a vector. Collective."""
@@ -126,9 +136,26 @@ class GroundedLaplacian:
         x = None if self.x is None else self.x[stays]
         return GroundedLaplacian(self.comm, edges, self.weights[real], self.ground[kept], ghosts, x)
 
+    def row_sizes(self) -> Floats:
+        """The sum of the magnitudes in each of this rank's rows."""
+        size = len(self.ground)
+        first, second = self.edges.T
+        weights = np.where(first == second, 0.0, self.weights)
+        degrees = sum_by(first, weights, size)[:size] + sum_by(second, weights, size)[:size]
+        return self.ground + 2 * degrees
+
+    def contrast(self) -> float:
+        """The largest weight over the least that is not zero, of edges or grounds. Collective."""
+        least = min(np.min(each, where=each > 0, initial=np.inf) for each in self._entries)
+        return self.largest() / self.comm.allreduce(float(least), MPI.MIN)
+
+    @property
+    def _entries(self) -> tuple[Floats, Floats]:
+        return self.weights, self.ground
+
     def largest(self) -> float:
         """The largest weight or ground. Collective."""
-        return global_max(self.comm, [self.weights.max(initial=0), self.ground.max(initial=0)])
+        return global_max(self.comm, [each.max(initial=0) for each in self._entries])
 
     def normalised(self) -> "GroundedLaplacian":
         """A multiple of order one, whose solutions stay in the range of float32. Collective."""

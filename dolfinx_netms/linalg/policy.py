@@ -15,13 +15,12 @@ from dolfinx_netms.linalg.matrix import GroundedLaplacian
 
 #: Beyond this many rows only a thin system is factorised.
 SMALL_IN_3D = 25_000
+SMALL_IF_THIN = 100_000
 #: Pairs of the most rows and the widest separator at which a system is factorised. That takes
 #: less time than loading the compiled kernels does.
-_SMALL = ((SMALL_IN_3D, 2_500), (100_000, 500))
+_SMALL = ((SMALL_IN_3D, 2_500), (SMALL_IF_THIN, 500))
 #: A factor takes about this many bytes times the square of the separator.
 _FACTOR_BYTES = 80
-#: Its work is the cube of the separator. This much for each row is like a few iterative solves.
-_FACTOR_WORK = 70_000
 #: Up to this many rows, METIS and MUMPS would take longer to get ready than to factorise.
 _TINY = 5_000
 _CUTS = 9
@@ -74,61 +73,98 @@ def tolerance(options: Options) -> float:
     raise InputError(f"ksp_rtol must be a number from 0 to below 1, not {given!r}")
 
 
-def checked_options(petsc_options: Options | None) -> dict[str, Any]:
-    """The user's options without dashes, and without one that would pass a guess for a solution."""
-    options = without_dashes(petsc_options)
+def linear_options(petsc_options: Options | None, fields: int) -> dict[str, Any]:
+    """The user's options for the linear solver of a system of some number of named fields."""
+    options = {
+        name: value
+        for name, value in without_dashes(petsc_options).items()
+        # Every failure is raised as our own error, after whatever may still mend it.
+        if not name.startswith("snes_") and not name.endswith("error_if_not_converged")
+    }
+    return _without_split(options) if fields == 1 else options
+
+
+def checked_options(petsc_options: Options | None, fields: int = 1) -> dict[str, Any]:
+    """The same, without one that would pass a guess for a solution."""
+    options = linear_options(petsc_options, fields)
     if options.get("ksp_type") == "preonly" and not asks_for_direct(options):
         warn(
-            f"ksp_type=preonly applies pc_type={options['pc_type']} once, which need not solve "
-            "the system, so it is iterated instead; for a direct solve use pc_type=cholesky"
+            f"ksp_type=preonly applies pc_type={options.get('pc_type', 'fieldsplit')} once, which "
+            "need not solve the system, so it is iterated instead; for a direct solve use "
+            "pc_type=lu"
         )
         del options["ksp_type"]
     return options
 
 
+def _without_split(options: Options) -> dict[str, Any]:
+    """A split into the one field of a network is that field's own preconditioner."""
+    inner = "fieldsplit_network_"
+    outer = {
+        name: value
+        for name, value in options.items()
+        if (name, value) != ("pc_type", "fieldsplit")
+        and not name.startswith((inner, "pc_fieldsplit_"))
+    }
+    return outer | {
+        name.removeprefix(inner): value
+        for name, value in options.items()
+        if name.startswith(inner) and not name.startswith(inner + "ksp_")
+    }
+
+
+def asks_for_multigrid(options: Options) -> bool:
+    """Whether the user's options are those of multigrid, without naming a preconditioner."""
+    prefixes = ("pc_gamg", "pc_mg", "mg_")
+    return "pc_type" not in options and any(name.startswith(prefixes) for name in options)
+
+
+def names_preconditioner(options: Options) -> bool:
+    """Whether the user's options choose the preconditioner, by its type or by its own options."""
+    is_split = any("fieldsplit" in name for name in options)
+    return "pc_type" in options or is_split or asks_for_multigrid(options)
+
+
 def asks_for_direct(options: Options) -> bool | None:
     """Whether the user's options name a direct solver, an iterative one, or neither (None)."""
-    if "pc_type" in options:
-        return options["pc_type"] in _FACTORISATIONS
+    if names_preconditioner(options):
+        return options.get("pc_type") in _FACTORISATIONS
     if "ksp_type" in options:
         return bool(options["ksp_type"] == "preonly")
-    if any(name.startswith(("pc_gamg", "pc_mg", "mg_")) for name in options):
-        return False
     return True if any(name.startswith(("pc_factor", "mat_mumps")) for name in options) else None
 
 
 def iterative_options(options: Options) -> Options:
-    """CG with the preconditioner that the user's options name, or else with our own."""
-    if "pc_type" in options:
-        return {**CG, **(_GAMG if options["pc_type"] == "gamg" else {})}
-    multigrid = any(name.startswith(("pc_gamg", "pc_mg", "mg_")) for name in options)
-    return {**CG, **(_GAMG if multigrid else APPROXIMATE_CHOLESKY)}
+    """CG for a Laplacian, with the preconditioner that the user's options name or else our own."""
+    if options.get("pc_type") == "gamg" or asks_for_multigrid(options):
+        return {**CG, **_GAMG}
+    return CG if "pc_type" in options else {**CG, **APPROXIMATE_CHOLESKY}
 
 
-def unsymmetric_options(options: Options, ranks: int = 1, rows: int = 0) -> Options:
-    """LU, or GMRES if the user's options name an iterative solver."""
-    if options.get("pc_type") == "cholesky":
+def factor_options(options: Options, ranks: int, rows: int, *, symmetric: bool) -> Options:
+    """The factorisation of any matrix."""
+    if options.get("pc_type") == "cholesky" and not symmetric:
         raise InputError("the system is not symmetric, so pc_type must be lu, not cholesky")
-    if asks_for_direct(options) is False:
-        return {**CG, "ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_rtol": 1e-12}
-    lu = {**MUMPS, "pc_type": "lu"}
-    if ranks > 1 and rows <= _TINY and not options:
-        inner = {f"redundant_{name}": value for name, value in lu.items()}
-        return {"ksp_type": "preonly", "pc_type": "redundant", **inner}
-    return lu
+    factor = MUMPS if symmetric else {**MUMPS, "pc_type": "lu"}
+    return _on_each_rank(factor) if ranks > 1 and rows <= _TINY and not options else factor
+
+
+def _on_each_rank(factor: Options) -> Options:
+    """For a tiny matrix, MUMPS would spend its time on messages."""
+    inner = {f"redundant_{name}": value for name, value in factor.items()}
+    return {"ksp_type": "preonly", "pc_type": "redundant", **inner}
+
+
+def is_tiny(rows: int) -> bool:
+    """Whether a system is factorised whatever its shape."""
+    return rows <= _TINY and bool(_SMALL)
 
 
 def is_small(matrix: GroundedLaplacian) -> bool:
     """Whether a factorisation is the quicker way, and so nothing needs compiling. Collective."""
     rows = matrix.row_starts()[-1]
     allowed = [width for most, width in _SMALL if rows <= most]
-    return bool(allowed) and (rows <= _TINY or separator(matrix) <= max(allowed))
-
-
-def is_worth_factorising(matrix: GroundedLaplacian) -> bool:
-    """Whether a factor is cheap enough to be one block of a larger system's. Collective."""
-    rows = matrix.row_starts()[-1]
-    return bool(rows <= _TINY or float(separator(matrix)) ** 3 <= _FACTOR_WORK * rows)
+    return bool(allowed) and (is_tiny(rows) or separator(matrix) <= max(allowed))
 
 
 def direct_options(matrix: GroundedLaplacian, options: Options) -> Options:
@@ -140,9 +176,7 @@ def direct_options(matrix: GroundedLaplacian, options: Options) -> Options:
     if rows <= _TINY and comm.size == 1:
         return serial_cholesky(rows, rows + 2 * len(matrix.weights))
     if rows <= _TINY and not options:
-        # Each rank factorises for itself: MUMPS would spend its time on messages.
-        inner = {f"redundant_{name}": value for name, value in _petsc_cholesky().items()}
-        return {"ksp_type": "preonly", "pc_type": "redundant", **inner}
+        return _on_each_rank(_petsc_cholesky())
     width = separator(matrix)
     require_memory(
         comm,

@@ -1,5 +1,6 @@
-"""The linear solver of every system on a network's nodes."""
+"""The linear solver of a graph's Laplacian plus a diagonal."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,7 @@ from dolfinx_netms.base.errors import require_count
 from dolfinx_netms.base.parallel import global_any, global_max, global_norm, global_sum
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.linalg import policy
+from dolfinx_netms.linalg.contract import BreakdownError, Solver
 from dolfinx_netms.linalg.ksp import KspSolver
 from dolfinx_netms.linalg.matrix import GroundedLaplacian
 from dolfinx_netms.linalg.recycling import RecycledGuess
@@ -19,9 +21,13 @@ if TYPE_CHECKING:
 
 #: An old solution that gives less than this share of a new load is no guess for it.
 _LEAST_LIKENESS = 1e-6
+#: A factor that is off by more than this has rounded a weak edge away. Our CG does not.
+_WORST_FACTOR = 1e-3
+#: At less contrast than this, neither can happen.
+_HARMLESS_CONTRAST = 1e8
 
 
-class LinearSolver:
+class LinearSolver(Solver):
     """Solves with one matrix, by the method that suits it. All methods are collective.
 
     A small system is factorised. A large one is solved by our own CG with approximate Cholesky,
@@ -47,15 +53,42 @@ class LinearSolver:
         self._options = options = policy.checked_options(petsc_options)
         self._preconditioner = preconditioner
         direct = policy.asks_for_direct(options)
+        self._is_our_choice = direct is None and preconditioner is None
         if direct is None:
             direct = preconditioner is None and policy.is_small(matrix)
         self._is_direct = direct
         only_limits = options.keys() <= {"ksp_rtol", "ksp_max_it"}
         self.is_compiled = not direct and preconditioner is None and only_limits
-        self._method = self._new_method()
-        own_guess = {"ksp_guess_type", "ksp_initial_guess_nonzero"} & options.keys()
-        self._recycles = bool(self.rtol) and not own_guess
+        self._set_up(renew=False)
+
+    def _set_up(self, *, renew: bool) -> None:
         self._recycled: RecycledGuess | None = None
+        vars(self).pop("row_sizes", None)
+        may_iterate = self._is_direct and self._is_our_choice
+        try:
+            self._method = self._renewed_method() if renew else self._new_method()
+            is_sound = not may_iterate or self._keeps_weak_edges()
+        except BreakdownError:
+            if not may_iterate:
+                raise
+            is_sound = False
+        if not is_sound:
+            self._is_direct = False
+            self.is_compiled = True
+            self._method = self._new_method()
+        self.defect = 0.0 if self.is_compiled else None
+
+    def _keeps_weak_edges(self) -> bool:
+        matrix = self.matrix
+        if matrix.contrast() < _HARMLESS_CONTRAST:
+            return True
+        # The solution is 1 at every node.
+        return global_max(matrix.comm, self._method.solve(matrix.ground) - 1) <= _WORST_FACTOR
+
+    @property
+    def _recycles(self) -> bool:
+        own_guess = {"ksp_guess_type", "ksp_initial_guess_nonzero"} & self._options.keys()
+        return bool(self.rtol) and not own_guess
 
     def _new_method(self) -> "ConjugateGradients | KspSolver":
         if self.is_compiled:
@@ -76,7 +109,10 @@ class LinearSolver:
     def update(self, matrix: GroundedLaplacian) -> None:
         """Take such a matrix, and keep what still serves of the set-up."""
         self.matrix = matrix
-        self._recycled = None
+        self._set_up(renew=True)
+
+    def _renewed_method(self) -> "ConjugateGradients | KspSolver":
+        matrix = self.matrix
         if not isinstance(self._method, KspSolver):
             self._method.update(matrix)
         elif self._is_direct and not global_any(matrix.comm, (matrix.weights > 0) > self._analysed):
@@ -84,9 +120,11 @@ class LinearSolver:
         else:
             made = self._method.factorisations
             del self._method
-            self._method = self._new_method()
-            assert isinstance(self._method, KspSolver)
-            self._method.factorisations += made
+            method = self._new_method()
+            assert isinstance(method, KspSolver)
+            method.factorisations += made
+            return method
+        return self._method
 
     @property
     def factorisations(self) -> int:
@@ -95,22 +133,23 @@ class LinearSolver:
 
     @property
     def rtol(self) -> float:
-        """The tolerance of an iterative solve, unless it is given another; zero if direct."""
         return self._method.rtol
 
     @property
     def iterations(self) -> int:
-        """The iterations so far, counted for each load."""
         return self._method.iterations
 
-    def solve(self, rhs: Block, rtol: float | None = None, *, in_series: bool = False) -> Block:
-        """The solution for this rank's part of a vector, or of each column of a block.
+    @cached_property
+    def row_sizes(self) -> Floats:
+        return self.matrix.row_sizes()
 
-        Args:
-            rhs: The right-hand side.
-            rtol: The relative error that is good enough.
-            in_series: Whether the solution is much like those of the calls before.
-        """
+    def correct(self, residual: Floats, rtol: float) -> Floats:
+        if self.is_compiled:
+            return self._method.solve(residual, rtol)
+        is_given = "ksp_rtol" in self._options
+        return self._method.solve(residual, None if is_given else max(1e-4 * rtol, self.rtol))
+
+    def solve(self, rhs: Block, rtol: float | None = None, *, in_series: bool = False) -> Block:
         rtol = self._trusted(rtol)
         in_lanes = self.is_compiled and rhs.ndim == 2 and rhs.shape[1] > 1
         if not in_series or not self._recycles or in_lanes:
@@ -132,7 +171,6 @@ class LinearSolver:
         return global_sum(self.matrix.comm, local)
 
     def solve_into(self, rhs: Block, rtol: float, out: Block) -> None:
-        """Solve for each column of a block, into memory that is there. It may be the block's."""
         if isinstance(self._method, KspSolver):
             out[:] = self.solve(rhs, rtol)
         else:
@@ -147,7 +185,6 @@ class LinearSolver:
         return rtol if rtol is None or self.is_compiled else min(rtol, self.rtol)
 
     def solve_from(self, start: Floats, rhs: Floats, rtol: float | None = None) -> Floats:
-        """The solution for a vector, given that of a system which is probably much the same."""
         rtol = self._trusted(rtol)
         if not self._recycles:
             return self._method.solve(rhs, rtol)
@@ -172,11 +209,6 @@ class LinearSolver:
         if self.iterations > before:
             self._recycled.learn(change)
         return guess + change
-
-
-def is_same_shift(one: float, other: float) -> bool:
-    """Whether two values of 1 / dt differ by round-off alone, and so share a factorisation."""
-    return abs(one - other) <= 1e-13 * other
 
 
 def _ksp(

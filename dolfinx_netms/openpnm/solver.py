@@ -11,12 +11,13 @@ from scipy.sparse import csgraph
 
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import ConvergenceError, InputError, reject_any, warn
-from dolfinx_netms.base.petsc import Options, create_matrix
+from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.linalg import policy
-from dolfinx_netms.linalg.ksp import KspSolver
 from dolfinx_netms.linalg.matrix import GroundedLaplacian
 from dolfinx_netms.linalg.solver import LinearSolver
+from dolfinx_netms.linalg.sparse_matrix import SparseMatrix, Split
+from dolfinx_netms.linalg.sparse_solver import SparseSolver
 from dolfinx_netms.network.data import real_array
 
 #: A row or column whose sum is below this share of its diagonal sums to nothing.
@@ -199,12 +200,12 @@ class Solver:
         self.setups += solver.factorisations - before
         return True
 
-    def _new_solver(self, operator: _Operator) -> LinearSolver | KspSolver:
+    def _new_solver(self, operator: _Operator) -> LinearSolver | SparseSolver:
         options = {"ksp_rtol": _RTOL, **self._options}
         if not operator.is_diffusion:
-            given = policy.checked_options(options)
-            matrix = create_matrix(MPI.COMM_SELF, operator.matrix)
-            return KspSolver(matrix, policy.unsymmetric_options(given), given)
+            splits = [Split("network", operator.matrix.shape[0])]
+            matrix = SparseMatrix(MPI.COMM_SELF, operator.matrix.copy, splits, is_symmetric=False)
+            return SparseSolver(matrix, options)
         if self._network is None:
             x = _levels(abs(operator.matrix))[:, None]
         else:

@@ -7,12 +7,12 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import global_sum
+from dolfinx_netms.equations.records import Rate
 from dolfinx_netms.network.graph import Network, Nodes
 from dolfinx_netms.petrophysics.permeability import Crossing, default_ends, hydraulic_conductance
 from dolfinx_netms.petrophysics.properties import diffusive_factor
 from dolfinx_netms.problems.flow import read_flow
 from dolfinx_netms.problems.network import TransientProblem
-from dolfinx_netms.stepping.records import Rate
 from dolfinx_netms.systems.conditions import dirichletbc
 
 #: The error of the linear solves. That of the time steps is far larger.

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 from weakref import ref
@@ -13,30 +13,42 @@ from dolfinx_netms.analysis.enrichment import coarse_accuracy, enrich
 from dolfinx_netms.analysis.estimate import ErrorEstimate
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import InputError, require_positive
+from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.base.resources import require_memory
-from dolfinx_netms.network.fields import Field
+from dolfinx_netms.equations.equations import Equations
+from dolfinx_netms.equations.records import Quantity, Record, checked_record
+from dolfinx_netms.equations.term import Term
+from dolfinx_netms.equations.unknowns import Unknown, Unknowns
+from dolfinx_netms.network.fields import Field, is_zero, nodal_values
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.operators.laws import NonlinearConductance, NonlinearReaction
+from dolfinx_netms.problems.datum import absorbed, common_level, is_driven, is_nearly_steady
 from dolfinx_netms.problems.flow import Flow, read_flow
-from dolfinx_netms.problems.solution import Evidence, Solution
-from dolfinx_netms.response.reach import Reach
-from dolfinx_netms.response.space import ResponseSpace
+from dolfinx_netms.problems.reuse import Reuse
+from dolfinx_netms.problems.solution import History, Solution
 from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
+from dolfinx_netms.spaces.response import ResponseSpace
 from dolfinx_netms.spaces.space import SolverSettings
+from dolfinx_netms.stepping.backward_euler import StepFailure
 from dolfinx_netms.stepping.march import march
-from dolfinx_netms.stepping.nonlinear import StepFailure
-from dolfinx_netms.stepping.observers import Derive, Records, SavedStates
-from dolfinx_netms.stepping.records import Quantity, Record, checked_record
+from dolfinx_netms.stepping.observers import Records, SavedStates
 from dolfinx_netms.stepping.run import Accuracy, Run
 from dolfinx_netms.stepping.times import TimeGrid
+from dolfinx_netms.stepping.truncation import TruncationWatch
+from dolfinx_netms.systems.boundary import Boundary
 from dolfinx_netms.systems.conditions import Load, Source
-from dolfinx_netms.systems.demand import Demand
-from dolfinx_netms.systems.equations import Equations
-from dolfinx_netms.systems.inputs import Inputs, Tape
-from dolfinx_netms.systems.loads import Loads
-from dolfinx_netms.systems.nonlinear import NonlinearEquations
-from dolfinx_netms.systems.system import Workspace
-from dolfinx_netms.systems.terms import NetworkTerms, read_terms
+from dolfinx_netms.systems.inputs import Inputs, Instant, Tape
+from dolfinx_netms.systems.loads import (
+    Loads,
+    PatternInTime,
+    common_fixed,
+    read_loads,
+    read_reaction,
+)
+from dolfinx_netms.systems.workspace import Workspace
+from dolfinx_netms.terms.demand import Demand, DemandTerm
+from dolfinx_netms.terms.edges import edge_term
+from dolfinx_netms.terms.laws import NonlinearConductance, NonlinearReaction
+from dolfinx_netms.terms.nodes import reaction_term, storage_term
 
 #: What a problem is posed on.
 Model = MultiscaleSpace | ResponseSpace | Network
@@ -52,98 +64,191 @@ def network_of(space: Model) -> Network:
     return space if isinstance(space, Network) else space.network
 
 
-class Problem[Result](ABC):
-    """A kind of problem says how to read its inputs. This class does the rest."""
+@dataclass(frozen=True)
+class Start:
+    """What a run begins with.
 
-    space: Model
-    bcs: Sequence[Any]
-    source: Source
-    reaction: Field | NonlinearReaction
-    flow: Flow
-    conductance: NonlinearConductance | None
-    demands: Sequence[Demand]
+    Attributes:
+        inputs: The inputs, less the datum.
+        first: The problem at the first time asked about, likewise.
+        initial: The initial values, likewise; or None for zeros.
+        datum: What was taken off all values.
+        level: One that all values lie near even so, or else zero.
+    """
+
+    inputs: Inputs
+    first: Instant
+    initial: Floats | None
+    datum: float = 0.0
+    level: float = 0.0
+
+
+class Problem[Result](ABC):
+    """A kind of problem lists its unknowns and terms, and reads its loads. This does the rest."""
+
     _steady: bool
-    _settings: SolverSettings
     _update: Callable[[float], object] | None = None
     _kept: Workspace | None = None
-    #: What to work out and save with the values.
-    _derive: Derive | None = None
 
-    @abstractmethod
-    def _read(self, loads: Sequence[Load], datum: float) -> tuple[Equations, Sequence[Loads]]:
-        """The equations and the loads as they are now, for the values less a datum."""
+    def _define(
+        self,
+        space: Model,
+        settings: SolverSettings,
+        bcs: Sequence[Any],
+        source: Source,
+        reaction: Field | NonlinearReaction,
+        flow: Flow,
+        conductance: NonlinearConductance | None,
+        demands: Sequence[Demand],
+    ) -> None:
+        self.space = space
+        self.bcs = bcs
+        self.source = source
+        self.reaction = reaction
+        self.flow = flow
+        self.conductance = conductance
+        self.demands = demands
+        self._settings = settings
+        self._reuse = Reuse()
+        self._terms()
 
     @abstractmethod
     def _result(self, solution: Solution, values: Floats) -> Result:
         """What the user gets, given the network's part and all that was saved."""
 
-    def _datum(self, loads: Sequence[Load], time: float, initial: Floats | None) -> float:
-        """A constant to take off all values, so that small differences keep their digits."""
-        return 0.0
+    def _values_of(self, state: Any, name: str, time: float, usual: Floats | None) -> Floats | None:
+        """All values of the user's initial state, or None if they are zero.
+
+        A guess comes with the usual values, which stand for what it leaves open.
+        """
+        if usual is None and is_zero(self.network, state):
+            return None
+        if usual is not None and state is None:
+            return usual[: len(self.network.x)]
+        if hasattr(state, "u"):
+            state = state.u if usual is None else np.nan_to_num(state.u)
+        return nodal_values(self.network, state, name, time=time)
 
     @property
     def network(self) -> Network:
         """The network."""
         return network_of(self.space)
 
+    def _reused[T](self, name: object, make: Callable[..., T], *given: Any) -> T:
+        return self._reuse(self.network.comm, name, make, *given)
+
+    def _unknowns(self) -> list[Unknown]:
+        """The network's values, and any others."""
+        return [self._reused("nodes", Unknown.on_nodes, self.network)]
+
+    def _terms(self) -> list[Term]:
+        """The terms as they are now, checked."""
+        network = self.network
+        nodes = self._unknowns()[0]
+        if not isinstance(self.conductance, NonlinearConductance | None):
+            raise InputError(
+                "a problem's conductance must be a NonlinearConductance; for other numbers, use "
+                "network.with_conductance"
+            )
+        reaction: Any = self.reaction
+        if not isinstance(reaction, NonlinearReaction):
+            reaction = read_reaction(network, reaction)
+        terms = [
+            self._reused("storage", storage_term, nodes),
+            self._reused(
+                "edges", edge_term, nodes, read_flow(network, self.flow), self.conductance
+            ),
+            self._reused("reaction", reaction_term, nodes, reaction),
+        ]
+        demands = self.demands if isinstance(self.demands, Sequence) else [self.demands]
+        for number, demand in enumerate(demands):
+            if not isinstance(demand, Demand):
+                raise InputError(f"demands must hold Demand objects, not {type(demand).__name__}")
+            mask = network.mask(demand.nodes).copy()
+            terms.append(self._reused(("demand", number), DemandTerm, nodes, demand, mask))
+        return terms
+
+    def _read_loads(self, loads: Sequence[Load], datum: float) -> tuple[list[Loads], Mask]:
+        """Each load for the values less a datum, and the rows that they fix."""
+        read = [
+            read_loads(
+                Boundary(self.network, self.bcs if load.bcs is None else load.bcs),
+                self.source if load.source is None else load.source,
+                datum,
+            )
+            for load in loads
+        ]
+        return read, common_fixed(self.network, {k: each.boundary for k, each in enumerate(read)})
+
+    def _equations(self, fixed: Mask, *others: Term) -> Equations:
+        def equations(unknowns: list[Unknown], terms: list[Term], fixed: Mask) -> Equations:
+            return Equations(Unknowns(*unknowns), terms, fixed, steady=self._steady)
+
+        terms = [*self._terms(), *others]
+        return self._reused("equations", equations, self._unknowns(), terms, fixed)
+
+    def _read(self, loads: Sequence[Load], datum: float = 0.0) -> tuple[Equations, list[Loads]]:
+        """The equations and the loads as they are now, for the values less a datum."""
+        read, fixed = self._read_loads(loads, datum)
+        equations = self._equations(fixed)
+        if datum and not equations.is_linear:
+            raise InputError("update made the problem nonlinear; start another run there")
+        if datum:
+            losses = Pattern.of(-datum * self._reused("absorbed", absorbed, equations))
+            for each in read:
+                each.add(PatternInTime(losses, is_lift=False))
+        return equations, read
+
     @property
     def _workspace(self) -> Workspace:
         space = self.space
         if isinstance(space, ResponseSpace):
-            return space.workspace
+            return Workspace.shared_by(space)
         kept = self._kept
-        if kept is not None and kept.space is space:
+        if kept is not None and kept.model is space:
             return kept
         if kept is not None and isinstance(space, Network) and kept.move_to(space):
             return kept
         self._kept = Workspace(space, self._settings)
         return self._kept
 
-    def _reach(self, initial: Floats | None, loads: int) -> list[Reach]:
+    def _watches(self, initial: Floats | None, loads: int) -> list[TruncationWatch]:
         """The observer that a run on a response space needs."""
         if isinstance(self.space, ResponseSpace):
-            return [Reach(self.space, initial, loads, steady=self._steady)]
+            return [TruncationWatch(self.space, initial, loads, steady=self._steady)]
         return []
 
-    def _set_terms(
-        self,
-        reaction: Field | NonlinearReaction,
-        flow: Flow,
-        conductance: NonlinearConductance | None,
-        demands: Sequence[Demand],
-    ) -> None:
-        self.reaction = reaction
-        self.flow = flow
-        self.conductance = conductance
-        self.demands = demands
-        self._terms(np.zeros(0, dtype=bool))
+    def _start(
+        self, loads: Sequence[Load], time: float, end: float, initial: Floats | None
+    ) -> Start:
+        """Read the inputs at a first time, less a datum if that keeps digits."""
+        inputs = Inputs(partial(self._read, loads), self._update)
+        first = inputs.at(time)
+        equations = first.equations
+        if (initial is None and not self._steady) or not common_level([first], initial):
+            return Start(inputs, first, initial)
+        seen = [first] if inputs.is_constant or self._update else [first, inputs.at(end)]
+        level = common_level(seen, initial)
+        if not (level and is_driven(seen, initial, level)):
+            return Start(inputs, first, initial)
+        is_free = equations.is_linear and equations.transport().is_symmetric
+        if isinstance(self.space, ResponseSpace):
+            is_free &= self.space.reaction is None
+        if not (is_free and is_nearly_steady(first, level)):
+            return Start(inputs, first, initial, level=level)
+        inputs = Inputs(partial(self._read, loads, level), self._update)
+        if initial is not None:
+            initial = initial - level * equations.unknowns.constant[:, None]
+        return Start(inputs, inputs.as_read(time), initial, datum=level)
 
-    def _terms(self, fixed: Mask) -> NetworkTerms:
-        """The network's coefficients as they are now. Collective."""
-        network = self.network
-        flow = read_flow(network, self.flow)
-        return read_terms(network, fixed, self.reaction, flow, self.conductance, self.demands)
+    def _run(self, start: Start, grid: TimeGrid, tol: float | None = None) -> Run:
+        tape = Tape(start.inputs, start.first, grid.steps, grid.time, keep=self._is_inexact(tol))
+        return Run(grid, tape, start.initial, start.datum, range(len(start.first.loads)))
 
-    def _bcs_of(self, load: Load) -> Sequence[Any]:
-        return self.bcs if load.bcs is None else load.bcs
-
-    def _source_of(self, load: Load) -> Source:
-        return self.source if load.source is None else load.source
-
-    def _inputs(
-        self, loads: Sequence[Load], time: float, initial: Floats | None
-    ) -> tuple[Inputs, Floats | None, float]:
-        """The inputs and the initial values, both less the datum; and the datum."""
-        datum = 0.0 if self._update else self._datum(loads, time, initial)
-        if datum and not self._steady:
-            assert initial is not None
-            initial = initial - datum
-        return Inputs(partial(self._read, loads, datum), self._update), initial, datum
-
-    def _run(self, loads: Sequence[Load], grid: TimeGrid, initial: Floats | None) -> Run:
-        inputs, initial, datum = self._inputs(loads, grid.time(1), initial)
-        tape = Tape(inputs, grid.steps, grid.time, keep=not isinstance(self.space, Network))
-        return Run(grid, tape, initial, datum, range(len(loads)))
+    def _is_inexact(self, tol: float | None) -> bool:
+        """Whether a run may differ from the fine model's to ten digits."""
+        is_loose = any(name.endswith("tol") for name in self._settings.petsc_options)
+        return is_loose or tol is not None or not isinstance(self.space, Network)
 
     def _solve(
         self,
@@ -158,96 +263,94 @@ class Problem[Result](ABC):
         self._require_room(run, len(times), len(record))
         steps = sorted(run.grid.shares(times))
         accuracy = Accuracy(None, steps, list(record.values()))
-        estimates = []
+        estimates: list[ErrorEstimate] = []
         if tol is not None:
             accuracy = replace(accuracy, tol=require_positive("tol", tol), with_values=controlled)
         if tol is not None and not isinstance(self.space, Network):
-            if len(run.loads) > 1:
-                raise InputError("on a reduced space, give tol to solve, one load at a time")
-            enriched, estimate = enrich(run, self._workspace, times, tol, controlled)
-            if isinstance(enriched.space, MultiscaleSpace):
-                self._kept = enriched
-                self.space = enriched.space
-            estimates.append(estimate)
+            estimates = self._enrich(run, times, tol, controlled)
             accuracy = coarse_accuracy(tol, steps, accuracy.every_step)
 
         workspace = self._workspace
         workspace.iterations = None
         step_times = run.grid.step_times
-        saved = SavedStates(run.grid, times, len(run.loads), derive=self._derive)
-        records = Records(accuracy.every_step, len(run.loads), len(step_times))
-        reach = self._reach(run.initial, len(run.loads)) if tol is None else []
+        saved = SavedStates(run.grid, times, len(run.loads))
+        records = Records(accuracy.every_step, len(run.loads), len(step_times), run.datum)
+        watches = self._watches(run.initial, len(run.loads)) if tol is None else []
 
         def result(load: int, times: Floats, steps: int) -> Result:
-            evidence = self._evidence(run, saved, load, estimates)
-            recorded = records.values[load, :, : steps + 1]
-            count = max(steps, 1) * len(run.loads)
-            solution = self._solution(
-                evidence, times, step_times[: steps + 1], record, recorded, count
+            is_repeatable = self._is_inexact(tol) and steps == run.grid.steps
+            history = History(
+                saved.equations[load],
+                saved.values[load][:, : run.first.equations.size],
+                run.datum,
+                saved.balances[load],
+                run.select(slice(load, load + 1)) if is_repeatable else None,
+                accuracy.tol,
+                estimates[load : load + 1],
+                workspace.settings,
+                ref(workspace),
             )
+            recorded = dict(zip(record, records.values[load, :, : steps + 1], strict=True))
+            count = max(steps, 1) * len(run.loads)
+            solution = self._solution(history, times, step_times[: steps + 1], recorded, count)
             return self._result(solution, saved.values[load])
 
         try:
-            march(run, workspace, accuracy, [saved, records, *reach])
+            march(run, workspace, accuracy, [saved, records, *watches])
         except StepFailure as failure:
-            if failure.state is not None:
-                reached = saved.stop_at(failure.load, failure.steps, failure.state)
+            if failure.reached is not None:
+                # The user's objects go back to the last step that was completed.
+                run.instant(max(failure.steps, 1))
+                reached = saved.stop_at(failure.load, failure.steps, failure.reached)
+                failure.reached.state.instant.equations.show(failure.reached.state.values()[:, 0])
                 failure.solution = result(failure.load, reached, failure.steps)
             raise
         finally:
             run.tape.close()
-        for each in reach:
-            each.warn_if_exceeded()
+        for watch in watches:
+            watch.warn_if_exceeded()
         if self._steady:
-            floating = run.frame(1).equations.floating
+            floating = run.first.equations.floating
             floating.warn_if_undetermined([values[0] for values in saved.values])
         return [result(load, times, run.grid.steps) for load in range(len(run.loads))]
 
-    def _evidence(
-        self, run: Run, saved: SavedStates, load: int, estimates: Sequence[ErrorEstimate]
-    ) -> Evidence:
-        equations = run.frame(1).equations
-        repeatable = not isinstance(self.space, Network) and not isinstance(
-            equations, NonlinearEquations
-        )
-        workspace = self._workspace
-        return Evidence(
-            saved.transports[load],
-            saved.values[load][:, : equations.size],
-            run.datum,
-            saved.balances[load],
-            run.select(slice(load, load + 1)) if repeatable else None,
-            list(estimates),
-            workspace.settings,
-            ref(workspace),
-        )
+    def _enrich(
+        self, run: Run, times: Floats, tol: float, controlled: Sequence[Quantity]
+    ) -> list[ErrorEstimate]:
+        """Grow the space until it meets a tolerance for every load. Returns their estimates."""
+        estimates: dict[int, ErrorEstimate] = {}
+        while missing := [load for load in range(len(run.loads)) if load not in estimates]:
+            single = run.select(slice(missing[0], missing[0] + 1))
+            enriched, estimate = enrich(single, self._workspace, times, tol, controlled)
+            if enriched is not self._workspace:
+                assert isinstance(enriched.model, MultiscaleSpace)
+                self._kept = enriched
+                self.space = enriched.model
+                estimates.clear()
+            estimates[missing[0]] = estimate
+        return [estimates[load] for load in range(len(run.loads))]
 
     def _solution(
         self,
-        evidence: Evidence,
+        history: History,
         times: Floats,
         step_times: Floats,
-        record: Record,
-        recorded: Floats,
+        records: dict[str, Floats],
         steps: int,
     ) -> Solution:
         space = None if isinstance(self.space, Network) else self.space
-        records = {
-            name: values + quantity.of_constant * evidence.datum
-            for (name, quantity), values in zip(record.items(), recorded, strict=True)
-        }
         total = self._workspace.iterations
         iterations = None if total is None else total / steps
-        return Solution(self.network, space, times, step_times, records, iterations, evidence)
+        return Solution(self.network, space, times, step_times, records, iterations, history)
 
     def _require_room(self, run: Run, times: int, records: int) -> None:
         loads = len(run.loads)
         steps = run.grid.steps
-        copies = 2 if isinstance(self.space, Network) else 1
+        equations = run.first.equations
+        copies = (2 if isinstance(self.space, Network) else 1) + 2 * len(equations.nonlinear)
         require_memory(
             self.network.comm,
-            8.0
-            * (loads * (copies * times * run.frame(1).equations.size + steps * records) + steps),
+            8.0 * (loads * (copies * times * equations.size + steps * records) + steps),
             f"keeping {times * loads:,} states and {steps:,} steps",
             "save fewer times, record rates and averages instead, or take fewer steps",
         )

@@ -4,7 +4,6 @@ import copy
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -16,41 +15,35 @@ from dolfinx_netms.analysis.edge_changes import (
     checked_changes,
     edge_changes,
 )
-from dolfinx_netms.analysis.sensitivity import require_symmetric
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import InputError, NetworkWarning, require_positive
-from dolfinx_netms.base.petsc import Options, combined, create_vector, product
+from dolfinx_netms.base.petsc import Options, create_matrix, create_vector, transposed
 from dolfinx_netms.base.resources import single_threaded
-from dolfinx_netms.network.fields import Field, is_zero, nodal_values
+from dolfinx_netms.equations.equations import Equations
+from dolfinx_netms.equations.operator import Operator
+from dolfinx_netms.equations.records import Record, checked_record
+from dolfinx_netms.equations.term import Term
+from dolfinx_netms.equations.unknowns import Unknowns
+from dolfinx_netms.network.fields import Field
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.operators.advection import transport_of
-from dolfinx_netms.operators.laws import NonlinearConductance, NonlinearReaction
+from dolfinx_netms.problems.assembled import assembled
 from dolfinx_netms.problems.base import Model, Problem
 from dolfinx_netms.problems.flow import Flow
+from dolfinx_netms.problems.reuse import Reuse
 from dolfinx_netms.problems.solution import Solution
 from dolfinx_netms.problems.steady import Steady
 from dolfinx_netms.problems.transient import Transient
-from dolfinx_netms.response.space import ResponseSpace
-from dolfinx_netms.spaces.drifting import DriftingSpace
-from dolfinx_netms.spaces.layout import Layout
 from dolfinx_netms.spaces.multiscale.two_level import TwoLevelPreconditioner
-from dolfinx_netms.spaces.reduced import ReducedSpace
+from dolfinx_netms.spaces.response import ResponseSpace
 from dolfinx_netms.spaces.space import SolverSettings
-from dolfinx_netms.stepping.records import Record, checked_record
-from dolfinx_netms.systems.boundary import Boundary
 from dolfinx_netms.systems.conditions import DirichletBC, Load, Source
-from dolfinx_netms.systems.demand import Demand
-from dolfinx_netms.systems.equations import Equations, NetworkEquations
-from dolfinx_netms.systems.loads import Loads, common_fixed, read_loads, total
-from dolfinx_netms.systems.nonlinear import NonlinearEquations
-from dolfinx_netms.systems.terms import NetworkTerms
-
-#: Values that all lie within this share of their size are solved for as differences.
-_NARROW = 0.01
+from dolfinx_netms.systems.loads import total
+from dolfinx_netms.terms.demand import Demand
+from dolfinx_netms.terms.laws import NonlinearConductance, NonlinearReaction
 
 
 @dataclass(frozen=True)
-class System:
+class AssembledSystem:
     """``mass dx/dt + stiffness x = load``, whose nodal values are ``u = lift + restrictionᵀ x``.
 
     For a multiscale space x holds the coarse coefficients, and the values at free nodes outside
@@ -72,29 +65,25 @@ class System:
     lift: PETSc.Vec
 
 
-class _NetworkProblem(Problem[Solution]):
-    def _define(
-        self,
-        space: Model,
-        bcs: Sequence[DirichletBC],
-        source: Source,
-        petsc_options: Options | None,
-        preconditioner: TwoLevelPreconditioner | None,
-    ) -> None:
-        if preconditioner is not None and (
-            not isinstance(preconditioner, TwoLevelPreconditioner)
-            or preconditioner.space.network is not space
-        ):
-            raise InputError(
-                "preconditioner must be a TwoLevelPreconditioner, and the problem must be posed "
-                "on the network of its space"
-            )
-        self.space = space
-        self.bcs = bcs
-        self.source = source
-        self._settings = SolverSettings(dict(petsc_options or {}), preconditioner)
-        self._last: tuple[NetworkTerms, Equations] | None = None
+#: The name that the released reference gave it.
+System = AssembledSystem
 
+
+def _settings(
+    space: Model, petsc_options: Options | None, preconditioner: TwoLevelPreconditioner | None
+) -> SolverSettings:
+    if preconditioner is not None and (
+        not isinstance(preconditioner, TwoLevelPreconditioner)
+        or preconditioner.space.network is not space
+    ):
+        raise InputError(
+            "preconditioner must be a TwoLevelPreconditioner, and the problem must be posed "
+            "on the network of its space"
+        )
+    return SolverSettings(dict(petsc_options or {}), preconditioner)
+
+
+class _NetworkProblem(Problem[Solution]):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.space!r})"
 
@@ -102,86 +91,37 @@ class _NetworkProblem(Problem[Solution]):
     @single_threaded
     def num_coarse_dofs(self) -> int:
         """Independent coarse functions under these conditions; 0 if fine. Collective."""
-        equations = self._equations_for(Boundary(self.network, self.bcs).fixed)
-        space = self._workspace.system(equations).space
-        space = space.symmetric if isinstance(space, DriftingSpace) else space
-        if isinstance(space, ReducedSpace):
-            return space.coarse.size
-        return space.size if isinstance(self.space, ResponseSpace) else 0
+        return self._workspace.space_for(self._read([Load()])[0])[0].num_reduced
 
     @single_threaded
-    def assemble(self, time: float = 0.0) -> System:
+    def assemble(self, time: float = 0.0) -> AssembledSystem:
         """R, L_H, C_H and the load at a time, as PETSc objects. Collective."""
         if isinstance(self.space, ResponseSpace):
             raise InputError("a response space gives its matrices by its method state_space")
-        equations, (loads,) = self._read([Load()], 0.0)
-        if not isinstance(equations, NetworkEquations):
-            raise InputError("a nonlinear problem, or one with a demand, has no fixed matrices")
-        layout = Layout(equations.project_symmetric_terms(self.space))
-        prolongation = layout.prolongation()
-        stiffness = layout.stiffness()
-        if (skew := equations.skew_matrix()) is not None:
-            stiffness = combined(skew.ptap(prolongation), (1.0, stiffness))
-        source, lift = (total(loads.at(time), equations.size, lifts=each) for each in (False, True))
-        load = product(prolongation, source - equations.residual(lift), transpose=True)
-        return System(
-            prolongation.transpose(),
-            stiffness,
-            layout.mass(),
-            create_vector(layout.comm, load),
-            create_vector(layout.comm, lift),
-        )
+        parts = assembled(*self._read([Load()]), self._workspace, time)
+        comm = self.network.comm
+        stiffness, mass = (create_matrix(comm, rows) for rows in (parts.stiffness, parts.mass))
+        stiffness.setOption(PETSc.Mat.Option.SYMMETRIC, parts.is_symmetric)
+        mass.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        load, lift = (create_vector(comm, entries) for entries in (parts.load, parts.lift))
+        return AssembledSystem(transposed(parts.prolongation), stiffness, mass, load, lift)
 
-    def _read(self, loads: Sequence[Load], datum: float) -> tuple[Equations, list[Loads]]:
-        network = self.network
-        read = [
-            read_loads(Boundary(network, self._bcs_of(load)), self._source_of(load), datum)
-            for load in loads
-        ]
-        return self._equations_for(
-            common_fixed(network, {k: each.boundary for k, each in enumerate(read)})
-        ), read
-
-    def _equations_for(self, fixed: Mask) -> Equations:
-        terms = self._terms(fixed)
-        is_diffusion = terms.is_linear and terms.flow is None
-        if not is_diffusion and (
-            self._settings.preconditioner or isinstance(self.space, ResponseSpace)
-        ):
-            raise InputError(
-                "a response space, or a two-level preconditioner, serves only a linear problem "
-                "with no flow and no demand"
-            )
-        if isinstance(self.space, ResponseSpace):
-            if self._settings.petsc_options:
-                raise InputError("a response space needs no linear solver; leave petsc_options out")
-            return self.space.equations_for(terms.reaction, fixed, self._steady)
-        if self._last is None or not terms.matches(self._last[0]):
-            self._last = (terms, self._new_equations(terms))
-        return self._last[1]
-
-    def _new_equations(self, terms: NetworkTerms) -> Equations:
-        if not terms.is_linear:
-            return NonlinearEquations(terms, steady=self._steady)
-        transport = transport_of(terms.network, terms.flow)
-        return NetworkEquations(transport, terms.reaction, terms.fixed, steady=self._steady)
-
-    def _datum(self, loads: Sequence[Load], time: float, initial: Floats | None) -> float:
-        network = self.network
-        if initial is None and not self._steady:
-            return 0.0
-        # With any of these, zero is a level that matters.
-        terms = self._terms(np.zeros(0, dtype=bool))
-        if not terms.is_linear or terms.reaction is not None or terms.flow is not None:
-            return 0.0
-        given = [Boundary(network, self._bcs_of(load)).values(time) for load in loads]
-        given += [] if initial is None else [initial]
-        ranges = [(each.min(initial=np.inf), each.max(initial=-np.inf)) for each in given]
-        lowest, highest = np.concatenate(network.comm.allgather(ranges)).T
-        nearest = min(lowest.min(), highest.max(), key=abs)
-        spread = highest.max() - lowest.min()
-        driven = spread > 0 or not all(is_zero(network, self._source_of(load)) for load in loads)
-        return float(nearest) if driven and 0 <= spread < _NARROW * abs(nearest) else 0.0
+    def _equations(self, fixed: Mask, *others: Term) -> Equations:
+        space = self.space
+        if self._settings.preconditioner or isinstance(space, ResponseSpace):
+            blocks = [block for term in self._terms() for block in term.stiffness]
+            has_laws = isinstance(self.reaction, NonlinearReaction) or self.conductance
+            if has_laws or self.demands or not all(block.is_symmetric for block in blocks):
+                raise InputError(
+                    "a response space, or a two-level preconditioner, serves only a linear problem "
+                    "with no flow and no demand"
+                )
+        if not isinstance(space, ResponseSpace):
+            return super()._equations(fixed, *others)
+        if self._settings.petsc_options:
+            raise InputError("a response space needs no linear solver; leave petsc_options out")
+        reaction = Operator.of(Unknowns(*self._unknowns()), blocks).on_graph(*self._unknowns())
+        return space.equations_for(reaction.diagonal, fixed, self._steady)
 
     def _result(self, solution: Solution, values: Floats) -> Solution:
         return solution
@@ -204,8 +144,10 @@ class SteadyProblem(_NetworkProblem, Steady[Solution]):
             or the solution of a flow problem.
         conductance: A :class:`NonlinearConductance`.
         demands: Rates to draw within bounds; see :class:`Demand`.
-        guess: Where Newton's method begins, if the problem is nonlinear. By default at 0.
-        petsc_options: Options for the linear solver, and ``snes_`` ones for Newton's method.
+        guess: Where Newton's method begins, if the problem is nonlinear. By default at 0, or
+            at the Dirichlet values' level if they all lie within 1 % of it.
+        petsc_options: Options for the linear solver, and ``snes_`` ones to have PETSc's SNES
+            take Newton's steps.
             By default a small fine system is factorised, and a large one is solved by CG with
             :class:`ApproximateCholesky`.
         preconditioner: Solve the fine model by CG with this.
@@ -231,8 +173,8 @@ class SteadyProblem(_NetworkProblem, Steady[Solution]):
         petsc_options: Options | None = None,
         preconditioner: TwoLevelPreconditioner | None = None,
     ) -> None:
-        self._define(space, bcs, source, petsc_options, preconditioner)
-        self._set_terms(reaction, flow, conductance, demands)
+        settings = _settings(space, petsc_options, preconditioner)
+        self._define(space, settings, bcs, source, reaction, flow, conductance, demands)
         self.guess = guess
 
     @single_threaded
@@ -273,7 +215,8 @@ class SteadyProblem(_NetworkProblem, Steady[Solution]):
         """The same problem on a network, with a set-up of its own."""
         problem = copy.copy(self)
         problem.space = network
-        problem._kept = problem._last = None
+        problem._kept = None
+        problem._reuse = Reuse()
         if not isinstance(self.space, Network):
             problem._settings = SolverSettings()
         return problem
@@ -287,14 +230,18 @@ class SteadyProblem(_NetworkProblem, Steady[Solution]):
             with warnings.catch_warnings(action="ignore", category=NetworkWarning):
                 return records_of(self._on(network).solve(record=record))
 
-        require_symmetric(self._read([Load()], 0.0)[0], "varying edges")
+        equations = self._read([Load()])[0]
+        if not (equations.is_linear and equations.stiffness.is_symmetric):
+            raise InputError(
+                "varying edges needs a linear problem on a network alone, with no flow"
+            )
         solution = self.solve(record=record)
-        evidence = solution._evidence
-        frame = solution._balance(None, "varying edges").frame
-        source = total(frame.loads[0], frame.equations.size, lifts=False)
-        system = self._workspace.system(frame.equations)
-        values = evidence.values[0]
-        return SteadyState(system, values, source, evidence.datum, records_of(solution), solve_on)
+        history = solution._history
+        source = total(solution._balance(None).instant.loads[0], equations.size, lifts=False)
+        records = records_of(solution)
+        return SteadyState(
+            equations, self._workspace, history.values[0], source, history.datum, records, solve_on
+        )
 
 
 class TransientProblem(_NetworkProblem, Transient[Solution]):
@@ -342,14 +289,8 @@ class TransientProblem(_NetworkProblem, Transient[Solution]):
         petsc_options: Options | None = None,
         preconditioner: TwoLevelPreconditioner | None = None,
     ) -> None:
-        self._define(space, bcs, source, petsc_options, preconditioner)
-        self._set_terms(reaction, flow, conductance, demands)
+        settings = _settings(space, petsc_options, preconditioner)
+        self._define(space, settings, bcs, source, reaction, flow, conductance, demands)
         self.initial = initial
         self.dt = dt
         self._set_update(update)
-
-    def _initial_values(self, state: Any, time: float) -> Floats | None:
-        if is_zero(self.network, state):
-            return None
-        field = state.u if isinstance(state, Solution) else state
-        return nodal_values(self.network, field, "the initial state", time=time)

@@ -8,44 +8,47 @@ from typing import Any
 import numpy as np
 
 from dolfinx_netms.analysis.conservative import balanced_flux
-from dolfinx_netms.analysis.estimate import ErrorEstimate, estimate_error
-from dolfinx_netms.analysis.sensitivity import require_symmetric, sensitivity
+from dolfinx_netms.analysis.estimate import ErrorEstimate, estimate_error, no_error
+from dolfinx_netms.analysis.sensitivity import sensitivity
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.resources import single_threaded
+from dolfinx_netms.equations.blocks import GraphBlock
+from dolfinx_netms.equations.equations import Equations
+from dolfinx_netms.equations.records import Quantity
 from dolfinx_netms.network.graph import Network, Nodes
-from dolfinx_netms.operators.operator import Operator
-from dolfinx_netms.response.space import ResponseSpace
 from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
+from dolfinx_netms.spaces.response import ResponseSpace
 from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.stepping.observers import Balance
-from dolfinx_netms.stepping.records import Quantity
 from dolfinx_netms.stepping.run import Run
-from dolfinx_netms.systems.equations import Equations
-from dolfinx_netms.systems.system import Workspace
+from dolfinx_netms.stepping.times import same_time
+from dolfinx_netms.systems.workspace import Workspace
 
 
 @dataclass(frozen=True)
-class Evidence:
+class History:
     """What a run read and found, from which all else is worked out later.
 
     Attributes:
-        transports: The operator of the edges, by saved time.
-        values: All rows of the equations less the datum, by saved time.
+        equations: By saved time, free of the user's functions.
+        values: All their rows less the datum, by saved time.
         datum: What to add to them.
-        balances: Those of the steps that end at saved times; None if steps were not equal.
-        run: The run, if it was linear, its space was reduced and its steps were equal.
+        balances: Those of the steps that end at saved times.
+        run: The run, if its steps were equal and its result may differ from the fine model's.
+        tol: What its steps were solved to.
         estimates: The error estimate, once there is one.
-        settings: The user's choices for the linear solver.
+        settings: The user's choices for the solvers.
         workspace: The problem's set-up, for as long as the problem keeps it.
     """
 
-    transports: Mapping[int, Operator]
+    equations: Mapping[int, Equations]
     values: Floats
     datum: float
-    balances: Mapping[int, Balance] | None = None
+    balances: Mapping[int, Balance]
     run: Run | None = None
+    tol: float | None = None
     estimates: list[ErrorEstimate] = field(default_factory=list)
     settings: SolverSettings | None = None
     workspace: Callable[[], Workspace | None] | None = None
@@ -64,8 +67,8 @@ class Solution:
         times: The saved times.
         step_times: The start and the end of every step.
         records: Each recorded number at ``step_times``.
-        iterations: The fine solver's iterations, or else Newton's, as a mean per step.
-            It is None for a direct solve.
+        iterations: The fine solver's iterations, or in a nonlinear problem Newton's, as a mean per
+            step. It is None for a direct solve.
     """
 
     network: Network
@@ -74,7 +77,7 @@ class Solution:
     step_times: Floats
     records: Mapping[str, Floats]
     iterations: float | None
-    _evidence: Evidence
+    _history: History
     _fluxes: dict[int, Floats] = field(default_factory=dict)
 
     def __repr__(self) -> str:
@@ -89,9 +92,9 @@ class Solution:
     @cached_property
     def states(self) -> Floats:
         """The nodal values, with a row for each saved time."""
-        evidence = self._evidence
-        states = evidence.values[:, : len(self.network.x)]
-        return states + evidence.datum if evidence.datum else states
+        history = self._history
+        states = history.values[:, : len(self.network.x)]
+        return states + history.datum if history.datum else states
 
     @property
     def u(self) -> Floats:
@@ -122,7 +125,7 @@ class Solution:
             inside = network.with_ghosts(mask * 1.0)[network.edges]
             local = self.flux(time, conservative=True) @ (inside[:, 0] - inside[:, 1])
         else:
-            local = self._transport(time).residual(self._values(time)[: len(mask)])[mask].sum()
+            local = self._outflow(time)[mask].sum()
         return float(network.comm.allreduce(local))
 
     def inflow(
@@ -135,9 +138,7 @@ class Solution:
         and uptake. The arguments are those of :meth:`rate`; the time must be the end of a step.
         """
         mask = self.network.mask(nodes)
-        y = self._values(time)
-        along_edges = self._transport(time).residual(y[: len(mask)])
-        own = -(self._surplus(time, "an inflow") + along_edges)[mask].sum()
+        own = -(self._surplus(time) + self._outflow(time))[mask].sum()
         total = float(self.network.comm.allreduce(own))
         return self.rate(nodes, time, conservative=conservative) + total
 
@@ -151,42 +152,44 @@ class Solution:
                 every node, as transport needs. This costs a steady fine solve.
         """
         index = self._index(time)
-        flux = self._transport(time).flux(self._values(time)[: len(self.network.x)])
+        transport, u = self._along_edges(time)
+        flux = transport.flux(u)
         if not conservative:
             return flux
         if index not in self._fluxes:
-            surplus = self._surplus(time, "conservative fluxes")
-            equations = self._balance(time, "conservative fluxes").frame.equations
-            self._fluxes[index] = balanced_flux(
-                equations.graph, equations.held_nodes, flux, surplus
-            )
+            equations = self._balance(time).equations
+            held = equations.held[: len(u)]
+            self._fluxes[index] = balanced_flux(equations.graph, held, flux, self._surplus(time))
         return self._fluxes[index].copy()
 
     @single_threaded
     def estimate_error(self) -> ErrorEstimate:
-        """How far a reduced solution is from the fine one, to about two digits. Collective."""
-        evidence = self._evidence
-        if self.space is None:
-            raise InputError("this is the fine solution; only a multiscale one has an estimate")
-        if not evidence.estimates:
-            if evidence.balances is None:
-                raise _needs_equal_steps("an error estimate")
-            if evidence.run is None:
-                raise InputError(
-                    "a nonlinear run cannot be repeated afterwards, as its functions may have "
-                    "changed; give tol to solve, even a large one, and it keeps the estimate"
-                )
-            workspace = self._workspace(evidence.run.frame(1).equations)
-            estimate = estimate_error(evidence.run, workspace, self.times, evidence.values)
-            evidence.estimates.append(estimate)
-        return evidence.estimates[0]
+        """How far the solution is from the fine model's, to about two digits. Collective.
+
+        That is zero for the fine model itself, unless it was given a tolerance. A nonlinear run
+        is repeated with your functions and ``update``, which must still give the same result.
+        """
+        history = self._history
+        if history.estimates:
+            return history.estimates[0]
+        if history.run is not None:
+            workspace = self._workspace(history.run.first.equations)
+            estimate = estimate_error(
+                history.run, workspace, self.times, history.values, history.tol
+            )
+        elif self.space is None:
+            estimate = no_error(self.network, len(self.times))
+        else:
+            raise InputError("for an error estimate, the solution must come from a whole solve")
+        history.estimates.append(estimate)
+        return estimate
 
     @single_threaded
     def sensitivity(self, record: Quantity) -> Floats:
         """The derivative of a steady rate or average by each of this rank's edges' conductances.
 
-        Collective. It takes one adjoint solve, with the problem's set-up if that is still there.
-        On a multiscale space it is the derivative with the space's functions held as they are.
+        Collective. It takes one solve with the transposed Jacobian, on the problem's set-up if that
+        is still there. Any flow, the walls, and a multiscale space's functions stay as they are.
 
         Args:
             record: A :class:`Rate` or an :class:`Average`. It need not have been recorded.
@@ -206,58 +209,57 @@ class Solution:
                 "a response space holds no adjoint solution; for a sensitivity, solve on the "
                 "network or on a multiscale space"
             )
-        equations = self._balance(None, "a sensitivity").frame.equations
-        require_symmetric(equations, "a sensitivity")
-        system = self._workspace(equations).system(equations)
-        return sensitivity(system, self._evidence.values[0], record)
+        equations = self._balance(None).equations
+        y = self._history.values[0]
+        workspace = self._workspace(equations, equations.adjoint(np.nan_to_num(y)))
+        return sensitivity(equations, workspace, y, record)
 
-    def _workspace(self, equations: Equations) -> Workspace:
-        """The problem's own if that still holds these equations, or else a new one."""
+    def _workspace(self, *equations: Equations) -> Workspace:
+        """The problem's own if that still holds any of some equations, or else a new one."""
         if isinstance(self.space, ResponseSpace):
-            return self.space.workspace
-        evidence = self._evidence
-        kept = evidence.workspace() if evidence.workspace else None
-        if global_any(self.network.comm, kept is None or not kept.holds(equations)):
-            return Workspace(self.space or self.network, evidence.settings)
+            return Workspace.shared_by(self.space)
+        history = self._history
+        kept = history.workspace() if history.workspace else None
+        if global_any(self.network.comm, kept is None or not any(map(kept.holds, equations))):
+            return Workspace(self.space or self.network, history.settings)
         assert kept is not None
         return kept
 
-    def _transport(self, time: float | None) -> Operator:
-        return self._evidence.transports[self._index(time)]
+    def _along_edges(self, time: float | None) -> tuple[GraphBlock, Floats]:
+        """A block whose edges carry what the network's did, and the values to give it."""
+        y = self._values(time)
+        transport = self._history.equations[self._index(time)].transport(y)
+        u = y[: len(self.network.x)]
+        return transport, u if transport.is_symmetric else u + self._history.datum
+
+    def _outflow(self, time: float | None) -> Floats:
+        transport, u = self._along_edges(time)
+        return transport.outflow(u)
 
     def _has_balance(self) -> bool:
-        return len(self.times) - 1 in (self._evidence.balances or ())
+        return len(self.times) - 1 in self._history.balances
 
     def _values(self, time: float | None) -> Floats:
-        return np.nan_to_num(self._evidence.values[self._index(time)])
+        return np.nan_to_num(self._history.values[self._index(time)])
 
-    def _surplus(self, time: float | None, wanted: str) -> Floats:
+    def _surplus(self, time: float | None) -> Floats:
         """What each node is supplied with, less all that it stores and loses."""
-        balance = self._balance(time, wanted)
-        y = self._values(time)
-        return (balance.supply(y) - balance.frame.equations.residual(y))[: len(self.network.x)]
+        return self._balance(time).surplus(self._values(time))[: len(self.network.x)]
 
-    def _balance(self, time: float | None, wanted: str) -> Balance:
+    def _balance(self, time: float | None) -> Balance:
         index = self._index(time)
-        balances = self._evidence.balances
-        if balances is None:
-            raise _needs_equal_steps(wanted)
-        if index not in balances:
+        if index not in self._history.balances:
             when = self.times[index]
             raise InputError(f"fluxes balance over a step, and no step ends at t = {when:g}")
-        return balances[index]
+        return self._history.balances[index]
 
     def _index(self, time: float | None) -> int:
         if not len(self.times):
             raise InputError("no nodal values were saved, because save_at was empty")
-        if time is None:
-            return len(self.times) - 1
-        index = int(np.argmin(np.abs(self.times - time)))
-        if not abs(self.times[index] - time) <= 1e-9 * np.ptp(self.step_times):
+        index = (
+            len(self.times) - 1 if time is None else same_time(self.times, self.step_times, time)
+        )
+        if index is None:
             saved = np.array2string(self.times, threshold=10)
-            raise InputError(f"t = {time:g} was not saved; give it in save_at. Saved: {saved}")
+            raise InputError(f"t = {time:.12g} was not saved; give it in save_at. Saved: {saved}")
         return index
-
-
-def _needs_equal_steps(wanted: str) -> InputError:
-    return InputError(f"for {wanted}, the solution must come from a problem's solve method")

@@ -1,6 +1,5 @@
 """The methods of every transient problem."""
 
-from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -11,14 +10,14 @@ from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.base.resources import single_threaded
+from dolfinx_netms.equations.records import Quantity, Record, checked_record
 from dolfinx_netms.problems.base import Problem
-from dolfinx_netms.problems.solution import Evidence
+from dolfinx_netms.problems.solution import History
 from dolfinx_netms.stepping.adaptive.control import Tolerances
 from dolfinx_netms.stepping.adaptive.integration import Wanted, integrate
 from dolfinx_netms.stepping.march import prepare
-from dolfinx_netms.stepping.records import Quantity, Record, checked_record
-from dolfinx_netms.stepping.run import Accuracy
-from dolfinx_netms.stepping.times import TimeGrid, saved_times, time_grid
+from dolfinx_netms.stepping.run import Accuracy, Run
+from dolfinx_netms.stepping.times import TimeGrid, is_every_step, saved_times, time_grid
 from dolfinx_netms.systems.conditions import Load, listed_loads
 
 _USUAL_STEPS = 50
@@ -30,10 +29,6 @@ class Transient[Result](Problem[Result]):
     _steady = False
     initial: Any
     dt: float | None
-
-    @abstractmethod
-    def _initial_values(self, state: Any, time: float) -> Floats | None:
-        """All values of an initial state, or None if they are zero."""
 
     def _set_update(self, update: Callable[[float], object] | None) -> None:
         if update is not None and not callable(update):
@@ -48,8 +43,8 @@ class Transient[Result](Problem[Result]):
             steps: The steps of ``dt`` in the runs to come. A run of another length may factorise
                 again.
         """
-        grid, initial = self._start([Load()], steps, None, None)
-        prepare(self._run([Load()], grid, initial), self._workspace, Accuracy(None, [steps]))
+        run, _ = self._transient_run([Load()], steps, None, None, None, None)
+        prepare(run, self._workspace, Accuracy(None, [steps]))
 
     @single_threaded
     def solve(
@@ -58,7 +53,7 @@ class Transient[Result](Problem[Result]):
         *,
         t_end: float | None = None,
         t_start: float | None = None,
-        save_at: npt.ArrayLike | None = None,
+        save_at: npt.ArrayLike | Literal["steps"] | None = None,
         record: Record | None = None,
         tol: float | None = None,
         control: Sequence[Quantity] = (),
@@ -70,16 +65,16 @@ class Transient[Result](Problem[Result]):
             t_end: Where to end, exactly. By default, after ``steps`` steps of ``dt``.
             t_start: By default 0, or the end of the solution given as ``initial``.
             save_at: Times at which to keep the values besides the end, interpolated linearly
-                between steps. An empty list keeps none, not even the last.
+                between steps. An empty list keeps none, not even the last, and ``"steps"`` those of
+                every step.
             record: Named rates and averages to keep at every step, in ``Solution.records``.
             tol: The relative L2 error allowed at the saved times, against exact steps of the fine
                 model. A multiscale space is enriched to meet it; the new one replaces ``space``,
                 and can be used again. The fine model stops there, instead of at ten digits.
             control: Rates and averages that must be within ``tol`` of their own size then, too.
         """
-        grid, initial = self._start([Load()], steps, t_start, t_end)
-        times = saved_times(save_at, grid.start, grid.end)
-        return self._solve(self._run([Load()], grid, initial), times, record, tol, control)[0]
+        run, times = self._transient_run([Load()], steps, t_start, t_end, save_at, tol)
+        return self._solve(run, times, record, tol, control)[0]
 
     @single_threaded
     def solve_many(
@@ -89,18 +84,16 @@ class Transient[Result](Problem[Result]):
         *,
         t_end: float | None = None,
         t_start: float | None = None,
-        save_at: npt.ArrayLike | None = None,
+        save_at: npt.ArrayLike | Literal["steps"] | None = None,
         record: Record | None = None,
         tol: float | None = None,
     ) -> list[Result]:
         """Step several loads as one block. Collective.
 
-        The other arguments are those of :meth:`solve`, but ``tol`` is for the fine model only.
+        The other arguments are those of :meth:`solve`, and ``tol`` holds for each load.
         """
-        loads = listed_loads(loads)
-        grid, initial = self._start(loads, steps, t_start, t_end)
-        times = saved_times(save_at, grid.start, grid.end)
-        return self._solve(self._run(loads, grid, initial), times, record, tol)
+        run, times = self._transient_run(listed_loads(loads), steps, t_start, t_end, save_at, tol)
+        return self._solve(run, times, record, tol)
 
     @single_threaded
     def integrate(
@@ -114,7 +107,7 @@ class Transient[Result](Problem[Result]):
         record: Record | None = None,
         petsc_options: Options | None = None,
     ) -> Result:
-        """Take fourth-order implicit steps, sized to meet a tolerance, by PETSc TS. Collective.
+        """Take fourth-order implicit steps, sized to meet a tolerance. Collective.
 
         The root mean square of each step's error in the values is kept below ``atol`` plus
         ``rtol`` times that of the values. This is the error in time; a space's own is apart.
@@ -129,38 +122,58 @@ class Transient[Result](Problem[Result]):
             save_at: Times at which to keep the values besides the end; they cost no steps. An
                 empty list keeps none, not even the last, and ``"steps"`` those of every step.
             record: Named rates and averages to keep at every step, in ``Solution.records``.
-            petsc_options: For the TS: ``ts_arkimex_type`` (3 or 4) and ``ts_max_steps``.
+            petsc_options: ``ts_arkimex_type`` (3 or 4) and ``ts_max_steps``, as for PETSc's TS.
         """
         if t_end is None:
             raise InputError("t_end must be a finite time after the start, not None")
-        grid, initial = self._start([Load()], 1, t_start, t_end)
-        every_step = isinstance(save_at, str) and save_at == "steps"
-        times = None if every_step else saved_times(save_at, grid.start, grid.end)
+        grid, initial = self._grid_and_initial([Load()], 1, t_start, t_end)
+        times = None if is_every_step(save_at) else saved_times(save_at, grid.start, grid.end)
         tolerances = Tolerances(rtol, atol)
         record = checked_record(record)
-        inputs, initial, datum = self._inputs([Load()], grid.end, initial)
-        equations = inputs.equations
-        self._workspace.iterations = None
-        reach = self._reach(initial, 1)
+        # A load may have no value at the very start.
+        start = self._start([Load()], grid.start + 1e-9 * grid.dt, grid.end, initial)
+        size = start.first.equations.size
+        workspace = self._workspace
+        workspace.iterations = None
+        watches = self._watches(start.initial, 1)
         path = integrate(
-            inputs,
-            self._workspace,
-            np.zeros(equations.size) if initial is None else initial[:, 0],
+            start.inputs,
+            workspace,
+            np.zeros(size) if start.initial is None else start.initial[:, 0],
+            start.level,
             (grid.start, grid.end),
-            Wanted(times, list(record.values()), self._derive, reach),
+            Wanted(times, list(record.values()), start.datum, watches),
             tolerances,
             self.dt,
             petsc_options,
         )
-        for each in reach:
-            each.warn_if_exceeded()
-        evidence = Evidence(path.transports, path.values[:, : equations.size], datum)
+        for watch in watches:
+            watch.warn_if_exceeded()
+        values = np.array(path.values) if path.values else np.zeros((0, 0))
+        history = History(path.equations, values[:, :size], start.datum, path.balances)
+        records = dict(zip(record, np.hstack(path.records), strict=True))
         solution = self._solution(
-            evidence, path.times, path.step_times, record, path.records, path.steps
+            history, np.array(path.times), np.array(path.step_times), records, path.steps
         )
-        return self._result(solution, path.values)
+        return self._result(solution, values)
 
-    def _start(
+    def _transient_run(
+        self,
+        loads: Sequence[Load],
+        steps: int | None,
+        t_start: float | None,
+        t_end: float | None,
+        save_at: npt.ArrayLike | None,
+        tol: float | None,
+    ) -> tuple[Run, Floats]:
+        """A run of equal steps, and the times to save."""
+        grid, initial = self._grid_and_initial(loads, steps, t_start, t_end)
+        is_all = is_every_step(save_at)
+        times = grid.step_times if is_all else saved_times(save_at, grid.start, grid.end)
+        start = self._start(loads, grid.time(1), grid.end, initial)
+        return self._run(start, grid, tol), times
+
+    def _grid_and_initial(
         self, loads: Sequence[Load], steps: int | None, t_start: float | None, t_end: float | None
     ) -> tuple[TimeGrid, Floats | None]:
         """The times of a run, and its initial values as columns."""
@@ -171,7 +184,7 @@ class Transient[Result](Problem[Result]):
                 raise InputError(f"the initial states are at times {sorted(ends)}; give t_start")
             t_start = ends.pop()
         grid = time_grid(t_start, t_end, steps, self.dt)
-        columns = [self._initial_values(state, t_start) for state in states]
+        columns = [self._values_of(state, "the initial state", t_start, None) for state in states]
         given = [column for column in columns if column is not None]
         if not given:
             return grid, None

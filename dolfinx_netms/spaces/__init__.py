@@ -1,1 +1,1 @@
-"""Where a solution is sought: all nodal values, or a multiscale space with operators on it."""
+"""Where a solution is sought: all values, a multiscale space, or a few global vectors."""

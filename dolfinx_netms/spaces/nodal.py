@@ -1,109 +1,120 @@
-"""The space of the fine model: an unknown for each node."""
+"""The subspace of the fine model: one unknown's own values."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from dolfinx_netms.base.arrays import Floats, Indices, Mask, scale_rows
-from dolfinx_netms.base.parallel import global_sum
+from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.patterns import Pattern
+from dolfinx_netms.equations.blocks import GraphBlock
+from dolfinx_netms.equations.operator import Operator
+from dolfinx_netms.equations.unknowns import Unknown
+from dolfinx_netms.linalg.contract import Solver
 from dolfinx_netms.linalg.matrix import GroundedLaplacian
 from dolfinx_netms.linalg.solver import LinearSolver
-from dolfinx_netms.network.graph import Network
+from dolfinx_netms.linalg.sparse_matrix import Split
 from dolfinx_netms.network.laplacian import laplacian
-from dolfinx_netms.operators.operator import Jacobian
-from dolfinx_netms.spaces.space import Solver, SolverSettings, Space
-
-#: For a shift, what to add to the diagonal so that no floating cluster makes it singular.
-Regulariser = Callable[[float], Floats | float]
+from dolfinx_netms.spaces.space import Matrix, SolverSettings
 
 
-class NodalSpace(Space):
-    """The values at all nodes, or at those that are kept. One that is not free stays zero.
+class NodalSubspace:
+    """The values at all rows, or at those that are kept. One that is not free stays zero.
+
+    Making one, and all methods, are collective.
 
     Args:
-        network: The network.
-        jacobian: The symmetric terms of the operator.
-        free: This rank's nodes that are not fixed.
-        regulariser: What keeps the solver's matrix definite.
-        kept: The nodes to have unknowns for, if not all.
+        unknown: The unknown.
+        free: Its rows on this rank that are not fixed.
+        kept: The rows to have unknowns for, if not all. All of them are free.
+
+    Attributes:
+        held: This rank's unknowns that stay zero.
     """
 
-    is_reduced = False
-    is_definite = True
-
-    def __init__(
-        self,
-        network: Network,
-        jacobian: Jacobian,
-        free: Mask,
-        regulariser: Regulariser,
-        kept: Mask | None = None,
-    ) -> None:
-        self.network = network
-        self.regulariser = regulariser
-        self.kept = np.ones(len(free), dtype=bool) if kept is None else kept
-        self._jacobian = jacobian
+    def __init__(self, unknown: Unknown, free: Mask, kept: Mask | None = None) -> None:
+        self.unknown = unknown
         self.free = free
-        self._nodes: Indices | slice = slice(None) if kept is None else np.flatnonzero(kept)
-        self._held = np.flatnonzero(~free[self._nodes])
-        self.local_size = int(np.count_nonzero(self.kept))
-        self.size = network.comm.allreduce(self.local_size)
+        self.kept = kept
+        self.rows: Indices | slice = slice(None) if kept is None else np.flatnonzero(kept)
+        self.held = np.flatnonzero(~free[self.rows])
+        self.local_size = unknown.size if kept is None else int(np.count_nonzero(kept))
+        self.size = unknown.comm.allreduce(self.local_size)
+        points = unknown.points
+        if points is not None and kept is not None:
+            points = points()[self.rows].copy
+        self.split = Split(unknown.name, self.local_size, points)
 
     def restrict(self, pattern: Pattern) -> Floats:
-        rates = pattern.dense(len(self.free))[self._nodes]
-        rates[self._held] = 0.0
-        return rates
+        """Pᵀ times the unknown's rates."""
+        return self.nearest(pattern.dense(self.unknown.size), copy=False)
 
-    def prolong(self, x: Floats) -> Floats:
-        values = np.zeros((len(self.free), x.shape[1]), order="F")
-        self.write(x, values)
+    def nearest(self, values: Floats, *, copy: bool = True) -> Floats:
+        """The x of some values."""
+        x = values[self.rows].copy() if copy else values[self.rows]
+        x[self.held] = 0.0
+        return x
+
+    def prolong(self, x: Floats, others: Floats | None = None) -> Floats:
+        """P x, written among the values of another subspace if there is one."""
+        values = (
+            np.zeros((self.unknown.size, *x.shape[1:]), order="F") if others is None else others
+        )
+        values[self.rows] = x
+        values[self.held] = 0.0
         return values
 
-    def write(self, x: Floats, values: Floats) -> None:
-        """Put the unknowns at their nodes."""
-        values[self._nodes] = x
-        # Where only some nodes are kept, all of them are free.
-        values[self._held] = 0.0
+    def prolongation(self) -> sparse.csr_array:
+        """This rank's rows of P."""
+        first = sum(self.unknown.comm.allgather(self.local_size)[: self.unknown.comm.rank])
+        moving = np.flatnonzero(self.free[self.rows])
+        rows = np.arange(self.unknown.size)[self.rows][moving]
+        entries = (np.ones(len(rows)), (rows, first + moving))
+        return sparse.csr_array(entries, (self.unknown.size, self.size))
 
-    def inner(self, left: Floats, right: Floats) -> Floats:
-        return global_sum(self.network.comm, left.T @ right)
+    def project(self, operator: Operator, block: GraphBlock) -> Matrix:
+        """The matrix of an operator that is one symmetric block with no negative part."""
+        return _Laplacian(self, block)
 
-    def matrix(self, diagonal: Floats | float = 0.0) -> GroundedLaplacian:
-        """The stiffness, with more on its diagonal. A node that is not free has a trivial row."""
-        if self._jacobian.diagonal is not None:
-            diagonal = diagonal + self._jacobian.diagonal
-        conductance = self._jacobian.conductance
-        return laplacian(
-            self.network, diagonal, free=self.free, kept=self.kept, conductance=conductance
-        )
+
+class _Laplacian(Matrix):
+    def __init__(self, subspace: NodalSubspace, block: GraphBlock) -> None:
+        self._subspace = subspace
+        self._block = block
+
+    def __matmul__(self, x: Floats) -> Floats:
+        subspace = self._subspace
+        unknown = subspace.unknown
+        values = x if subspace.kept is None else subspace.prolong(x)
+        columns = [
+            subspace.nearest(self._block.times({unknown: column})[unknown], copy=False)
+            for column in values.T
+        ]
+        return columns[0][:, None] if len(columns) == 1 else np.array(columns).T
 
     @cached_property
-    def _stiffness(self) -> GroundedLaplacian:
-        return self.matrix()
+    def _matrix(self) -> GroundedLaplacian:
+        block = self._block
+        network = block.network
+        free = self._subspace.free
+        diagonal = 0.0 if block.diagonal is None else block.diagonal
+        if network.num_clusters > 1 or not network.num_edges:
+            # A node that no equation holds stays as it is.
+            free = free & (network.degree + diagonal > 0)
+        conductance = block.conductance
+        if conductance is None:
+            conductance = np.zeros(len(network.touching_edges))
+        kept = self._subspace.kept
+        return laplacian(network, diagonal, free=free, kept=kept, conductance=conductance)
 
-    def stiffness(self, x: Floats) -> Floats:
-        return np.array([self._stiffness @ column for column in x.T]).T
-
-    @cached_property
-    def capacity(self) -> Floats:
-        """The diagonal of the mass."""
-        return (self.network.capacity * self.free)[self._nodes]
-
-    def mass(self, x: Floats) -> Floats:
-        return scale_rows(self.capacity, x)
-
-    def solver(self, shift: float, settings: SolverSettings) -> Solver:
+    def solver(self, settings: SolverSettings) -> Solver:
+        # The user's choices are for the fine model or the coarse one, not for the few nodes left.
+        settings = settings if self._subspace.kept is None else SolverSettings()
         preconditioner = settings.preconditioner and settings.preconditioner.unused_copy()
-        matrix = self._shifted(shift)
-        return LinearSolver(matrix, settings.petsc_options, preconditioner=preconditioner)
+        return LinearSolver(self._matrix, settings.petsc_options, preconditioner=preconditioner)
 
-    def solver_after(self, earlier: Solver, shift: float, settings: SolverSettings) -> Solver:
-        if isinstance(earlier, LinearSolver) and earlier.can_take(matrix := self._shifted(shift)):
-            earlier.update(matrix)
-            return earlier
-        return self.solver(shift, settings)
-
-    def _shifted(self, shift: float) -> GroundedLaplacian:
-        return self.matrix(shift * self.network.capacity + self.regulariser(shift))
+    def renew(self, solver: Solver) -> bool:
+        if not (isinstance(solver, LinearSolver) and solver.can_take(self._matrix)):
+            return False
+        solver.update(self._matrix)
+        return True

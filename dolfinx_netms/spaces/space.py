@@ -1,43 +1,49 @@
-"""The contract of a space with a problem's operators projected on it."""
+"""The contracts of a space, and of an operator that is projected on one."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Protocol
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.base.petsc import Options
+from dolfinx_netms.equations.equations import Equations
+from dolfinx_netms.equations.operator import Operator
+from dolfinx_netms.linalg.contract import Solver
 from dolfinx_netms.spaces.multiscale.two_level import TwoLevelPreconditioner
 
 
 @dataclass(frozen=True)
 class SolverSettings:
-    """What the user said about the linear solver."""
+    """What the user said about the solvers."""
 
     petsc_options: Options = field(default_factory=dict)
     preconditioner: TwoLevelPreconditioner | None = None
 
 
-class Solver(Protocol):
-    """Solves (stiffness + shift × mass) x = b for each column of a block. Collective.
+class Matrix(ABC):
+    """Pᵀ A P, which is worked out only as far as it is needed. All methods are collective.
 
     Attributes:
-        rtol: The tolerance, unless another is given; zero for a direct solve.
-        iterations: How many it has taken so far.
+        is_definite: Whether it is known to be symmetric, with no negative eigenvalue.
     """
 
-    @property
-    def rtol(self) -> float: ...
+    is_definite = True
 
-    @property
-    def iterations(self) -> int: ...
+    @abstractmethod
+    def __matmul__(self, x: Floats) -> Floats:
+        """Its product with a block."""
 
-    def solve(self, rhs: Floats, rtol: float | None = None, *, in_series: bool = False) -> Floats:
-        """``in_series`` says that the solution is much like those of the calls before."""
+    @abstractmethod
+    def solver(self, settings: SolverSettings) -> Solver:
+        """A solver for it."""
+
+    def renew(self, solver: Solver) -> bool:
+        """Take over the solver of a matrix with other values, if that can be done."""
+        return False
 
 
 class Space(ABC):
-    """Values lift + P x, and the Galerkin products Pᵀ A P and Pᵀ M P. All methods are collective.
+    """Values lift + P x. All methods are collective.
 
     P is zero wherever the values are fixed. Unknowns x come in blocks, one vector in each column.
 
@@ -45,14 +51,14 @@ class Space(ABC):
         size: The unknowns on all ranks together.
         local_size: The rows of a block on this rank.
         is_reduced: Whether it holds less than all values.
-        is_definite: Whether both products are symmetric, and have no negative eigenvalue.
+        num_reduced: How many of its unknowns are no values.
         step_tol: An error in time that is sure to be lost in the space's own, if one is known.
     """
 
     size: int
     local_size: int
     is_reduced: bool
-    is_definite = False
+    num_reduced: int
     step_tol: float | None = None
 
     @abstractmethod
@@ -68,22 +74,18 @@ class Space(ABC):
         """The inner products of two blocks' columns."""
 
     @abstractmethod
-    def stiffness(self, x: Floats) -> Floats:
-        """Pᵀ A P x."""
+    def project(self, operator: Operator) -> Matrix:
+        """Pᵀ A P."""
 
-    @abstractmethod
-    def mass(self, x: Floats) -> Floats:
-        """Pᵀ M P x."""
+    def serves(self, equations: Equations) -> bool:
+        """Whether other equations would get the same P."""
+        return True
 
-    @abstractmethod
-    def solver(self, shift: float, settings: SolverSettings) -> Solver:
-        """A solver for stiffness + shift × mass."""
+    def nearest(self, y: Floats) -> Floats:
+        """The x whose P x is about the nearest to a vector."""
+        raise NotImplementedError
 
-    def solver_after(self, earlier: Solver, shift: float, settings: SolverSettings) -> Solver:
-        """The same, which may take over the solver of equations with other coefficients."""
-        return self.solver(shift, settings)
-
-    def doubt_about(self, load: Pattern) -> str | None:
+    def warning_for(self, load: Pattern) -> str | None:
         """Why the response to some rates may be wrong, if the space is known not to suit them."""
         return None
 
@@ -91,8 +93,8 @@ class Space(ABC):
         """The lift of some fixed values: themselves, and any that must move with them."""
         return fixed_values
 
-    def unfollowed(self, y: Floats) -> Floats:
-        """The nodal values, less what they owe to other rows: what a network's space must hold."""
+    def without_ties(self, y: Floats) -> Floats:
+        """The values, less what they owe to other rows: what each unknown's own basis must hold."""
         return y
 
     def in_parent(self, x: Floats) -> tuple["Space", Floats]:

@@ -13,12 +13,11 @@ from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.parallel import global_max, global_sum
 from dolfinx_netms.base.resources import machine_memory
 from dolfinx_netms.linalg import policy
-from dolfinx_netms.stepping.backward_euler import stored_in
 from dolfinx_netms.stepping.krylov_space import KrylovBasis, norms, remaining_errors
 from dolfinx_netms.stepping.modal import modal_steps
-from dolfinx_netms.stepping.records import Functionals
 from dolfinx_netms.stepping.run import Accuracy, Run
 from dolfinx_netms.stepping.times import TimeGrid
+from dolfinx_netms.systems.functionals import Functionals
 from dolfinx_netms.systems.system import System
 
 #: Below this many unknowns a solve takes less time than the bookkeeping of a generation.
@@ -40,10 +39,12 @@ def pole(grid: TimeGrid, accuracy: Accuracy) -> float:
 def pays(run: Run, system: System, accuracy: Accuracy) -> bool:
     """Whether the short cut is open to a run, and quicker than its steps. Collective."""
     space = system.space
-    if run.tape.amplitudes is None or not space.is_definite or run.grid.steps > _MOST_STEPS:
+    if run.tape.amplitudes is None or run.grid.is_steady or run.grid.steps > _MOST_STEPS:
+        return False
+    if not (system.equations.is_linear and system.matrix(pole(run.grid, accuracy)).is_definite):
         return False
     settings = system.workspace.settings
-    direct = policy.asks_for_direct(policy.without_dashes(settings.petsc_options))
+    direct = policy.asks_for_direct(policy.linear_options(settings.petsc_options, fields=1))
     solves = _inputs_per_load(run) * _generations(run, system, accuracy)
     if not space.is_reduced and (direct is False or settings.preconditioner):
         # Such a solver cannot be trusted with rough solves, and recycles well between steps.
@@ -56,7 +57,8 @@ def pays(run: Run, system: System, accuracy: Accuracy) -> bool:
 
 def groups(run: Run, system: System, accuracy: Accuracy) -> list[slice]:
     """The loads that are stepped together: all, or as many as can share a Krylov space."""
-    loads = size = len(run.loads)
+    loads = len(run.loads)
+    size = loads if system.equations.is_linear else 1
     if loads > 1 and pays(run, system, accuracy):
         comm = system.equations.network.comm
         per_input = 16 * system.space.size * _generations(run, system, accuracy)
@@ -68,8 +70,11 @@ def groups(run: Run, system: System, accuracy: Accuracy) -> list[slice]:
 def reduce(run: Run, system: System, accuracy: Accuracy) -> System | None:
     """A small system with the same results to the accuracy, if one is found. Collective."""
     control = _ErrorControl(run, system, accuracy)
-    if not control.inputs.shape[1]:
+    # The basis is never corrected, so its solver must keep the weakest links.
+    solver = system.solver(control.pole)
+    if not control.inputs.shape[1] or system.defect(solver, system.operator(control.pole)):
         return None
+    del solver
     # The first solves must suit the smallest result, whose size is not known until they are done.
     sensitivity = 100.0 if accuracy.every_step or accuracy.with_values else 1.0
     for _ in range(3):
@@ -170,8 +175,8 @@ class _ErrorControl:
         vectors: list[Floats] = []
         #: For each input, its load and its amplitude at each step.
         self._drives: list[tuple[int, Floats]] = []
-        stored = None if run.initial is None else stored_in(system, run.initial)[0]
-        for load, terms in enumerate(run.frame(1).loads):
+        stored = None if run.initial is None else system.stored_in(run.initial).amounts
+        for load, terms in enumerate(run.first.loads):
             table = run.tape.amplitudes[run.loads[load]]
             changing = _changing(table)
             constant = [term for term, changes in zip(terms, changing, strict=True) if not changes]

@@ -13,9 +13,10 @@ from scipy.linalg import blas
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.base.resources import report_progress
-from dolfinx_netms.linalg.solver import LinearSolver
-from dolfinx_netms.spaces.modal import ModalSpace
-from dolfinx_netms.spaces.space import Solver, Space
+from dolfinx_netms.equations.operator import Operator
+from dolfinx_netms.linalg.contract import Solver
+from dolfinx_netms.spaces.modal import ModalSpace, diagonalised
+from dolfinx_netms.spaces.space import Space
 from dolfinx_netms.systems.system import Forcing, System
 
 #: A vector with less than this share of its norm left after orthogonalisation is round-off.
@@ -91,7 +92,8 @@ class KrylovBasis:
         recent = slice(max(old - 2 * self._inputs.shape[1], 0), old)
         _subtract(images, self._images[recent].T, self._overlap[recent])
         known = np.sum(self._overlap**2, axis=0)
-        self._system.solve_into(self._solver, images, rtol, solved)
+        with self._system.workspace.counting(self._solver):
+            self._solver.solve_into(images, rtol, solved)
         if self._solver.rtol:
             for vector, image in zip(solved.T, images.T, strict=True):
                 image[:] = self._image(vector)
@@ -109,7 +111,7 @@ class KrylovBasis:
         self._pending = count = new.shape[1]
         self.inputs = np.vstack([self.inputs, space.inner(new, self._inputs)])
         for column, vector in zip(self._work.T, new.T, strict=False):
-            column[:] = space.mass(vector[:, None])[:, 0]
+            column[:] = (self._system.mass @ vector[:, None])[:, 0]
         if space.is_reduced or count == 1:
             self._overlap = space.inner(self.vectors, self._work[:, :count])
             plain = None if space.is_reduced else space.inner(self.vectors, new)
@@ -138,10 +140,7 @@ class KrylovBasis:
 
     def _image(self, vector: Floats) -> Floats:
         """K times a vector."""
-        if isinstance(self._solver, LinearSolver):
-            return self._solver.matrix @ vector
-        space = self._system.space
-        return (space.stiffness(vector[:, None]) + self._pole * space.mass(vector[:, None]))[:, 0]
+        return (self._system.matrix(self._pole) @ vector[:, None])[:, 0]
 
     def _orthogonalise(self, vector: Floats, image: Floats, first: int) -> float:
         others = slice(first, self.count)
@@ -170,13 +169,6 @@ def _subtract(block: Floats, vectors: Floats, factors: Floats) -> None:
         blas.dgemv(-1.0, vectors, factors[:, 0], 1.0, block[:, 0], overwrite_y=True)
     else:
         blas.dgemm(-1.0, vectors, factors, 1.0, block, overwrite_c=True)
-
-
-def diagonalised(mass: Floats, pole: float) -> tuple[Floats, Floats, Floats]:
-    """For a basis that is orthonormal in K: the modes as columns, their masses and stiffnesses."""
-    masses, combinations = np.linalg.eigh(mass)
-    masses = masses.clip(0.0, 1 / pole if pole else None)
-    return combinations, masses, 1 - pole * masses
 
 
 def remaining_errors(
@@ -279,5 +271,5 @@ class _SmallSystem(System):
         forcing = self._parent.projected(pattern, is_lift)
         return Forcing(self.space.coordinates(forcing.load), 0.0, forcing.net, forcing.gross)
 
-    def solver(self, shift: float) -> Solver:
-        return self.space.solver(shift, self.workspace.settings)
+    def solver(self, shift: float, slopes: Operator | None = None) -> Solver:
+        return self.matrix(shift).solver(self.workspace.settings)

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.spaces.modal import ModalSpace
-from dolfinx_netms.stepping.backward_euler import initial_state, stored_in
+from dolfinx_netms.stepping.backward_euler import initial_state
 from dolfinx_netms.stepping.run import Run
 from dolfinx_netms.systems.system import State, System
 
@@ -49,7 +49,8 @@ class Path:
         if not step:
             return initial_state(self.run)
         x, levels = (each[:, step - 1].T.copy() for each in (self.x, self.levels))
-        return State(self.run.grid.time(step), self.run.frame(step), self.system.space, x, levels)
+        grid = self.run.grid
+        return State(grid.time(step), self.run.instant(step), self.system.space, x, levels, grid.dt)
 
 
 def modal_path(run: Run, system: System) -> Path | None:
@@ -64,7 +65,7 @@ def modal_path(run: Run, system: System) -> Path | None:
         return None
     rates = np.zeros((*shape, space.size))
     levels = np.zeros((*shape, floating.count))
-    for load, terms in enumerate(run.frame(1).loads):
+    for load, terms in enumerate(run.first.loads):
         if not terms:
             continue
         table = run.tape.amplitudes[run.loads[load]]
@@ -74,8 +75,8 @@ def modal_path(run: Run, system: System) -> Path | None:
         gross = np.abs(table) @ [part.gross for part in parts]
         levels[load] = floating.advance(levels[load].T, net.T, gross.T, grid.dt).T
     if run.initial is not None:
-        stored, means = stored_in(system, run.initial)
-        rates[:, 0] += stored.T / grid.dt
-        levels[:, 0] += means.T
+        stored = system.stored_in(run.initial)
+        rates[:, 0] += stored.amounts.T / grid.dt
+        levels[:, 0] += stored.levels.T
     x = modal_steps(rates, space.masses, space.stiffnesses, 1 / grid.dt)
     return Path(run, system, x, levels.cumsum(axis=1))

@@ -1,18 +1,20 @@
 """Observers, which keep what is wanted of the states that a stepper yields."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.patterns import Pattern
-from dolfinx_netms.operators.operator import Operator
+from dolfinx_netms.equations.equations import Equations
+from dolfinx_netms.equations.records import Quantity
+from dolfinx_netms.stepping.backward_euler import Advance
 from dolfinx_netms.stepping.modal import Path
-from dolfinx_netms.stepping.records import Functionals, Quantity, weighted_sums
 from dolfinx_netms.stepping.times import TimeGrid
-from dolfinx_netms.systems.inputs import Frame
+from dolfinx_netms.systems.functionals import Functionals, weighted_sums
+from dolfinx_netms.systems.inputs import Instant
 from dolfinx_netms.systems.loads import total
 from dolfinx_netms.systems.system import State, System
 
@@ -20,13 +22,8 @@ from dolfinx_netms.systems.system import State, System
 class Observer(Protocol):
     """Sees each state in turn. Collective."""
 
-    def observe(
-        self, step: int, loads: slice, system: System | None, state: State, before: State | None
-    ) -> None:
-        """Take in the state of some of a run's loads, which follows on another.
-
-        Nonlinear equations have no system.
-        """
+    def observe(self, step: int, loads: slice, advance: Advance) -> None:
+        """Take in the state of some of a run's loads after a step."""
 
     def observe_path(self, loads: slice, path: Path) -> None:
         """Take in all their states at once."""
@@ -37,32 +34,46 @@ class Balance:
     """What the balance of one load over one step needs, besides the values at its end.
 
     Attributes:
-        frame: The problem at the end of the step.
+        instant: The problem at the end of the step, free of the user's functions.
         before: The state at its start, or None if nothing is stored over it.
         dt: Its length.
     """
 
-    frame: Frame
+    instant: Instant
     before: State | None
     dt: float
 
-    @classmethod
-    def of(cls, load: int, state: State, before: State | None) -> "Balance":
-        """The balance of one of a state's loads."""
-        if before is None:
-            return cls(state.frame.single(load), None, np.inf)
-        return cls(state.frame.single(load), before.single(load), state.time - before.time)
+    @property
+    def equations(self) -> Equations:
+        """The equations."""
+        return self.instant.equations
 
-    def supply(self, y: Floats) -> Floats:
-        """f − M dy/dt, which A y must carry off where y is free. Collective."""
-        supply = total(self.frame.loads[0], len(y), lifts=False)
+    def surplus(self, y: Floats) -> Floats:
+        """What each row is supplied with, less all that it stores and loses. Collective."""
+        surplus = total(self.instant.loads[0], len(y), lifts=False) - self.equations.residual(y)
         if self.before is not None:
-            supply -= self.frame.equations.storage(y - self.before.values()[:, 0]) / self.dt
-        return supply
+            surplus -= self.equations.mass @ (y - self.before.values()[:, 0]) / self.dt
+        return surplus
 
 
-#: More numbers to save with some values, such as rates that follow from their balance.
-Derive = Callable[[Floats, Balance], Floats]
+def saved_state(advance: Advance, load: int, y: Floats) -> tuple[Floats, Balance]:
+    """One load's values, followed by what each coupling passes; and its balance. Collective."""
+    _, state, before = advance
+    instant = state.instant.single(load)
+    equations = instant.equations
+    balance = Balance(instant, before and before.single(load), state.dt)
+    couplings = [term for term in equations.terms if term.is_coupling]
+    if equations.is_linear and not couplings:
+        return y, balance
+    known = np.nan_to_num(y)
+    if not equations.is_linear:
+        earlier = None if before is None else before.values()[:, load]
+        frozen = equations.frozen(known, earlier, state.dt)
+        balance = replace(balance, instant=replace(instant, equations=frozen))
+    split = equations.unknowns.split
+    surplus = split(balance.surplus(known)) if couplings and equations.ties else {}
+    transfers = [term.transfer(split(known), surplus) for term in couplings]
+    return np.concatenate([y, *transfers]), balance
 
 
 class SavedStates:
@@ -72,66 +83,54 @@ class SavedStates:
         grid: The steps.
         times: The times.
         loads: The number of loads.
-        balances: Whether to keep the balance of each step that ends at one of the times.
-        derive: What to append to the values.
+        balances: Whether to keep more than the values.
 
     Attributes:
         values: By load, a row for each time.
-        balances: By load, those balances by the number of their time.
-        transports: By load, the operator of the edges at each time, likewise.
+        equations: By load, those of each time, by its number.
+        balances: Likewise, the balance of each step that ends at one of the times.
     """
 
-    def __init__(
-        self,
-        grid: TimeGrid,
-        times: Floats,
-        loads: int,
-        *,
-        balances: bool = True,
-        derive: Derive | None = None,
-    ) -> None:
+    def __init__(self, grid: TimeGrid, times: Floats, loads: int, *, balances: bool = True) -> None:
+        self._grid = grid
         self._times = times
         self._shares = grid.shares(times)
-        self._first_step = int(grid.is_steady)
         self._count = len(times)
         self._keeps_balances = balances
-        self._derive = derive
         self.values = [np.zeros((0, 0))] * loads
+        self.equations: list[dict[int, Equations]] = [{} for _ in range(loads)]
         self.balances: list[dict[int, Balance]] = [{} for _ in range(loads)]
-        self.transports: list[dict[int, Operator]] = [{} for _ in range(loads)]
 
-    def observe(
-        self, step: int, loads: slice, system: System | None, state: State, before: State | None
-    ) -> None:
-        step += self._first_step
+    def observe(self, step: int, loads: slice, advance: Advance) -> None:
+        step += self._grid.is_steady
         if step not in self._shares:
             return
-        for column, y in enumerate(state.values().T):
+        for column, y in enumerate(advance.state.values().T):
             load = loads.start + column
-            if self._keeps_balances or self._derive:
-                balance = Balance.of(column, state, before)
-            if self._derive:
-                y = np.concatenate([y, self._derive(y, balance)])
+            balance = None
+            if self._keeps_balances:
+                y, balance = saved_state(advance, column, y)
             for row, share in self._shares[step]:
                 self._add(load, row, share, y)
-                self.transports[load][row] = state.frame.equations.transport
-                if self._keeps_balances and step and share == 1:
+                if balance is not None:
+                    self.equations[load][row] = balance.equations
+                if balance is not None and step and share == 1:
                     self.balances[load][row] = balance
 
-    def stop_at(self, load: int, step: int, state: State) -> Floats:
-        """End a load's run early, at the state after some step. Returns the times that it has."""
-        row = int(np.count_nonzero(self._times < state.time - 1e-12 * abs(state.time)))
+    def stop_at(self, load: int, step: int, advance: Advance) -> Floats:
+        """End a load's run early, after some step. Returns the times that it has."""
+        row = sum(self._grid.position(time) < (step, 1.0) for time in self._times)
         self._shares = {step: [(row, 1.0)]}
         self._count = row + 1
         kept = self.values[load][:row]
         self.values[load] = np.vstack([kept, np.zeros(kept.shape[1])]) if row else kept
-        self.observe(step, slice(load, load + 1), None, state, None)
-        return np.append(self._times[:row], state.time)
+        self.observe(step, slice(load, load + 1), advance)
+        return np.append(self._times[:row], advance.state.time)
 
     def observe_path(self, loads: slice, path: Path) -> None:
         for step in sorted(self._shares):
             before = path.state(step - 1) if step else None
-            self.observe(step, loads, path.system, path.state(step), before)
+            self.observe(step, loads, Advance(path.system, path.state(step), before))
 
     def _add(self, load: int, row: int, share: float, y: Floats) -> None:
         if self._count == 1 and share == 1:
@@ -145,20 +144,27 @@ class SavedStates:
 class Records:
     """Rates and averages at every step.
 
+    Args:
+        quantities: What to record.
+        loads: The number of loads.
+        steps: The number of states.
+        datum: What was taken off all values.
+
     Attributes:
         values: By load, quantity and step.
     """
 
-    def __init__(self, quantities: Sequence[Quantity], loads: int, steps: int) -> None:
+    def __init__(
+        self, quantities: Sequence[Quantity], loads: int, steps: int, datum: float
+    ) -> None:
+        self._datum = datum
+        self._of_datum = datum * np.reshape([each.of_constant for each in quantities], (-1, 1))
         self._quantities = quantities
         self._functionals: Functionals | None = None
         self.values = np.zeros((loads, len(quantities), steps))
 
-    def observe(
-        self, step: int, loads: slice, system: System | None, state: State, before: State | None
-    ) -> None:
-        if self._quantities:
-            self.values[loads, :, step] = self.measure(system, state).T
+    def observe(self, step: int, loads: slice, advance: Advance) -> None:
+        self.values[loads, :, step] = self.measure(advance.system, advance.state).T
 
     def observe_path(self, loads: slice, path: Path) -> None:
         if not self._quantities:
@@ -168,21 +174,27 @@ class Records:
         functionals = self._on(path.system)
         if run.initial is not None:
             self.values[loads, :, 0] = functionals.of_values(run.initial).T
-        for load, terms in enumerate(run.frame(1).loads):
+        for load, patterns in enumerate(run.first.loads):
             sums = functionals.of_unknowns(path.x[load].T, path.levels[load].T)
             table = run.tape.amplitudes[run.loads[load]]
-            for amplitudes, (_, pattern, is_lift) in zip(table.T, terms, strict=True):
+            for amplitudes, (_, pattern, is_lift) in zip(table.T, patterns, strict=True):
                 if is_lift:
                     sums += np.outer(functionals.of_lift(pattern), amplitudes)
             self.values[loads.start + load, :, 1:] = sums
+        self.values[loads] += self._of_datum
 
-    def measure(self, system: System | None, state: State) -> Floats:
+    def measure(self, system: System, state: State) -> Floats:
         """The quantities in a state, by quantity and load. Collective."""
-        if system is not None:
-            return self._on(system)(state)
-        transport = state.frame.equations.transport
+        equations = state.instant.equations
+        if not self._quantities:
+            return np.zeros((0, len(state.instant.loads)))
+        carries_datum = self._datum and not equations.transport().is_symmetric
+        if not (carries_datum or any(term.carries for term in equations.nonlinear)):
+            return self._on(system)(state) + self._of_datum
+        values = state.values() + self._datum
+        transport = equations.transport(np.nan_to_num(values[:, 0]))
         weights = [Pattern.of(quantity.weights(transport)) for quantity in self._quantities]
-        return weighted_sums(transport.network.comm, weights, state.x)
+        return weighted_sums(transport.network.comm, weights, values)
 
     def _on(self, system: System) -> Functionals:
         if self._functionals is None or self._functionals.system is not system:

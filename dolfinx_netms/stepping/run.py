@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from dolfinx_netms.base.arrays import Floats
-from dolfinx_netms.stepping.records import Quantity
+from dolfinx_netms.equations.records import Quantity
 from dolfinx_netms.stepping.times import TimeGrid
-from dolfinx_netms.systems.inputs import Frame, Tape
+from dolfinx_netms.systems.inputs import Instant, Tape
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class Run:
         grid: The times.
         tape: The inputs at each step.
         initial: The initial values with a column for each load, or None if all are zero.
+            In a nonlinear steady run they are the guesses.
         datum: The constant that was taken off all values, so that small drops keep their digits.
         loads: Which of the tape's loads are meant.
     """
@@ -27,16 +28,17 @@ class Run:
     datum: float
     loads: Sequence[int]
 
-    def frame(self, step: int) -> Frame:
+    def instant(self, step: int) -> Instant:
         """The problem at the end of a step."""
-        return self._own(self.tape.frame(step))
+        return self._own(self.tape.instant(step))
 
-    def live_frame(self, step: int) -> Frame:
-        """The same for equations that read the user's objects while they are solved."""
-        return self._own(self.tape.live_frame(step))
+    @property
+    def first(self) -> Instant:
+        """That of the first step, without calling the user's code."""
+        return self._own(self.tape.first)
 
-    def _own(self, frame: Frame) -> Frame:
-        return Frame(frame.equations, [frame.loads[load] for load in self.loads])
+    def _own(self, instant: Instant) -> Instant:
+        return Instant(instant.equations, [instant.loads[load] for load in self.loads])
 
     def select(self, columns: slice) -> "Run":
         """The run of some of the loads."""

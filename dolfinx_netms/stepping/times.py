@@ -42,7 +42,7 @@ class TimeGrid:
         if time == self.end:
             return self.steps, 1.0
         steps = (time - self.start) / self.dt
-        if abs(steps - round(steps)) <= _SAME:
+        if abs(steps - round(steps)) <= _slack(self.start, self.end, self.dt):
             return round(steps), 1.0
         return int(steps) + 1, steps % 1
 
@@ -60,6 +60,23 @@ class TimeGrid:
 STEADY = TimeGrid(0.0, 0.0, 1, np.inf)
 
 
+def _slack(start: float, end: float, dt: float) -> float:
+    """How many steps a time may be off by rounding. Clock times leave few digits for that."""
+    return min(_SAME + 2 * np.spacing(max(abs(start), abs(end))) / dt, 0.1)
+
+
+def same_time(saved: Floats, step_times: Floats, time: float) -> int | None:
+    """The one of some saved times that differs from a given one by rounding alone, if any."""
+    index = int(np.argmin(np.abs(saved - time)))
+    found = saved[index]
+    near = int(np.searchsorted(step_times, found))
+    gaps = np.diff(step_times[max(near - 1, 0) : near + 2])
+    step = gaps.min() if len(gaps) else 0.0
+    # A sum of many steps gathers more than one rounding, but stays far closer than a step.
+    slack = max(min(1e-9 * abs(found), 1e-4 * step), 1e-14 * step, 4 * np.spacing(abs(found)))
+    return index if abs(found - time) <= slack else None
+
+
 def time_grid(start: float, end: float | None, steps: int | None, dt: float | None) -> TimeGrid:
     """The grid from two of ``end``, ``steps`` and ``dt``. With all three, ``dt`` gives way."""
     if not isinstance(start, Real) or not np.isfinite(start):
@@ -75,8 +92,15 @@ def time_grid(start: float, end: float | None, steps: int | None, dt: float | No
     if steps is None:
         if dt is None:
             raise InputError("give two of t_end, steps and the problem's dt")
-        steps = max(1, int(np.ceil((end - start) / dt - _SAME)))
+        steps = max(1, int(np.ceil((end - start) / dt - _slack(start, end, dt))))
     return TimeGrid(start, end, steps, (end - start) / steps)
+
+
+def is_every_step(save_at: object) -> bool:
+    """Whether the user asks for the values of every step."""
+    if isinstance(save_at, str) and save_at != "steps":
+        raise InputError(f'save_at must be some times, or "steps", not {save_at!r}')
+    return isinstance(save_at, str)
 
 
 def saved_times(save_at: npt.ArrayLike | None, start: float, end: float) -> Floats:
@@ -84,7 +108,7 @@ def saved_times(save_at: npt.ArrayLike | None, start: float, end: float) -> Floa
     times = np.atleast_1d(real_array("save_at", end if save_at is None else save_at)).ravel()
     if not times.size:
         return times
-    slack = 1e-12 * (end - start) + 4 * np.spacing(max(abs(start), abs(end)))
+    slack = 1e-12 * (end - start) + 2 * np.spacing(max(abs(start), abs(end)))
     reject_any(
         ~((times >= start - slack) & (times <= end + slack)),
         "times",

@@ -22,7 +22,7 @@ from dolfinx_netms.systems.boundary import Boundary, Condition, amplitudes_at, p
 from dolfinx_netms.systems.conditions import Modulated, Source
 
 
-class Term(NamedTuple):
+class ScaledPattern(NamedTuple):
     """A pattern of sources, or of Dirichlet values if ``is_lift``, times an amplitude."""
 
     amplitude: float
@@ -31,11 +31,11 @@ class Term(NamedTuple):
 
 
 #: One load at one time.
-Terms = Sequence[Term]
+Patterns = Sequence[ScaledPattern]
 Amplitudes = Callable[[Sequence[float]], Floats]
 
 
-def total(terms: Iterable[Term], size: int, *, lifts: bool) -> Floats:
+def total(terms: Iterable[ScaledPattern], size: int, *, lifts: bool) -> Floats:
     """The sum of the Dirichlet values among some terms, or of the sources."""
     values = np.zeros(size)
     for amplitude, pattern, is_lift in terms:
@@ -45,7 +45,7 @@ def total(terms: Iterable[Term], size: int, *, lifts: bool) -> Floats:
 
 
 @dataclass(frozen=True)
-class Part:
+class PatternInTime:
     """How to get a term at any time. Both functions are collective.
 
     Attributes:
@@ -58,10 +58,10 @@ class Part:
     is_lift: bool
     amplitude: Amplitudes | None = None
 
-    def at(self, time: float) -> Term:
+    def at(self, time: float) -> ScaledPattern:
         """The term at a time."""
         pattern = self.pattern if isinstance(self.pattern, Pattern) else self.pattern(time)
-        return Term(
+        return ScaledPattern(
             float(self.amplitude([time])[0]) if self.amplitude else 1.0, pattern, self.is_lift
         )
 
@@ -71,7 +71,7 @@ class Loads:
     """One load over time: Dirichlet conditions and sources. All methods are collective."""
 
     boundary: Boundary
-    parts: list[Part] = field(default_factory=list)
+    parts: list[PatternInTime] = field(default_factory=list)
 
     @property
     def is_separable(self) -> bool:
@@ -83,7 +83,7 @@ class Loads:
         """Whether nothing changes in time."""
         return self.is_separable and not any(part.amplitude for part in self.parts)
 
-    def at(self, time: float) -> Terms:
+    def at(self, time: float) -> Patterns:
         """The terms at a time."""
         self.boundary.require_agreement(time)
         return [part.at(time) for part in self.parts]
@@ -99,7 +99,7 @@ class Loads:
                 column[:] = part.amplitude(times)
         return table
 
-    def add(self, part: Part) -> None:
+    def add(self, part: PatternInTime) -> None:
         """Take in a part, unless it is zero."""
         if not isinstance(part.pattern, Pattern) or global_any(
             self.boundary.network.comm, part.pattern.values
@@ -115,11 +115,13 @@ def read_loads(boundary: Boundary, source: Source, datum: float = 0.0) -> Loads:
         modulation = condition.modulation
         lift = partial(_lift, condition, 0.0 if modulation else datum)
         loads.add(
-            Part(lift if condition.varies else lift(0.0), True, _amplitude(network, modulation))
+            PatternInTime(
+                lift if condition.varies else lift(0.0), True, _amplitude(network, modulation)
+            )
         )
         if modulation and datum:
             rows = condition.nodes[condition.first]
-            loads.add(Part(Pattern(rows, np.full(len(rows), -datum)), True))
+            loads.add(PatternInTime(Pattern(rows, np.full(len(rows), -datum)), True))
     several = isinstance(source, list | tuple) and any(isinstance(s, Modulated) for s in source)
     given: Any = source if several else [source]
     for part in given:
@@ -128,7 +130,9 @@ def read_loads(boundary: Boundary, source: Source, datum: float = 0.0) -> Loads:
             continue
         pattern = partial(_source, network, rates)
         amplitude = _amplitude(network, part if isinstance(part, Modulated) else None)
-        loads.add(Part(pattern if depends_on_time(rates) else pattern(0.0), False, amplitude))
+        loads.add(
+            PatternInTime(pattern if depends_on_time(rates) else pattern(0.0), False, amplitude)
+        )
     return loads
 
 

@@ -87,7 +87,7 @@ def test_closed_edges():
 def test_it_takes_one_solve_and_outlives_the_problem(network, large):
     problem = netms.SteadyProblem(network, bcs=ACROSS)
     solution = problem.solve()
-    solver = problem._workspace._solver[2]
+    solver = problem._workspace.last_solver
     first = solution.sensitivity(netms.Rate("left"))
     assert solution.iterations < solver.iterations < 2.3 * solution.iterations
     problem.space = network.with_conductance(1.0)

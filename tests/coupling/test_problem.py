@@ -227,10 +227,10 @@ def test_the_exposed_blocks_are_symmetric_and_give_the_solution(reduce):
 
 def test_the_set_up_is_kept_until_the_matrix_changes():
     problem, soil = embedded()
-    first, solver = problem.solve(), problem._workspace._solver
+    first, solver = problem.solve(), problem._workspace.last_solver
     problem.bcs = [netms.dirichletbc(1.75, "left"), problem.bcs[1]]
     assert problem.solve().transfer() == pytest.approx(2 * first.transfer(), rel=1e-12)
-    assert problem._workspace._solver is solver
+    assert problem._workspace.last_solver is solver
     soil.k.value = 5.0
     fresh, other = embedded()
     other.k.value, fresh.bcs[0] = 5.0, problem.bcs[0]
@@ -248,10 +248,10 @@ def test_a_run_goes_on_from_a_solution_with_the_same_factors():
         bcs=[netms.dirichletbc(netms.Modulated(1.0, np.sin), "left")],
         dt=0.25,
     )
-    whole, solver = problem.solve(t_end=2.0), problem._workspace._solver
+    whole, solver = problem.solve(t_end=2.0), problem._workspace.last_solver
     problem.initial = problem.solve(t_end=1.0)
     assert_same(problem.solve(t_end=2.0), whole, 1e-13)
-    assert problem._workspace._solver is solver
+    assert problem._workspace.last_solver is solver
 
 
 @pytest.mark.mpi

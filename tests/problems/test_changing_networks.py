@@ -32,7 +32,7 @@ def solve_on(problem, graph):
 
 
 def factorisations(problem):
-    return problem._workspace._solver[2].factorisations
+    return problem._workspace.last_solver.factorisations
 
 
 @pytest.mark.parametrize("options", [None, {"pc_type": "cholesky"}, {"pc_type": "gamg"}])

@@ -121,11 +121,12 @@ def test_failure_to_converge_raises(graph):
         netms.SteadyProblem(graph.network(), bcs=bcs, petsc_options=options).solve()
 
 
-def test_link_too_weak_for_doubles_raises_rather_than_misleads():
+def test_links_too_weak_for_a_factor_are_iterated_on_or_refused():
     network = chain(6).changed(conductance=[1e-19, 0.7, 0.3, 1.1, 2e-19]).network()
     bcs = [netms.dirichletbc(1.0, [0]), netms.dirichletbc(0.0, [5])]
-    with pytest.raises(netms.ConvergenceError):
-        netms.SteadyProblem(network, bcs=bcs).solve()
+    assert_allclose(netms.SteadyProblem(network, bcs=bcs).solve().gather()[1:5], 1 / 3, rtol=1e-10)
+    with pytest.raises(netms.ConvergenceError, match="tied too weakly"):
+        netms.SteadyProblem(network, bcs=bcs, petsc_options={"pc_type": "cholesky"}).solve()
 
 
 def test_wrong_petsc_options_are_reported(graph):

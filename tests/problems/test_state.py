@@ -68,7 +68,7 @@ def test_a_solution_keeps_no_solver(space, reduced):
         space if reduced else space.network, bcs=ACROSS, dt=0.1, update=lambda t: None
     )
     solution = problem.solve(3)
-    solver = weakref.ref(problem._workspace._solver[2])
+    solver = weakref.ref(problem._workspace.last_solver)
     del problem
     gc.collect()
     assert solver() is None

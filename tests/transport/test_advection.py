@@ -8,7 +8,7 @@ from scipy import sparse, special
 from scipy.sparse.linalg import splu
 
 import dolfinx_netms as netms
-from dolfinx_netms.linalg import unsymmetric
+from dolfinx_netms.linalg import methods
 from support import Graph, chain, lattice, relative_error, steady_reference
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore:.*floating nodes")]
@@ -102,7 +102,7 @@ def test_mass_and_bounds_at_any_peclet_number(request, monkeypatch, solver, diff
     if solver != "direct":
         request.getfixturevalue("large")
     if solver == "cholesky too":
-        monkeypatch.setitem(unsymmetric._SWEEPS_ALONE, "ksp_max_it", 0)
+        monkeypatch.setitem(methods._SWEEPS_ALONE, "ksp_max_it", 0)
     graph = GRAPH.changed(conductance=1e-15 * diffusion * GRAPH.conductance)
     flow = 1e-15 * FLOW
     dt = 30e15 / (1 + diffusion)
@@ -203,6 +203,6 @@ def test_refusals():
             netms.SteadyProblem(network, flow=flow)
     carried = netms.SteadyProblem(network, bcs=ACROSS, flow=1.0)
     with pytest.raises(netms.InputError, match="with no flow"):
-        carried.solve().sensitivity(netms.Rate("left"))
+        carried.vary_edges([0], {"in": netms.Rate("left")})
     with pytest.raises(netms.InputError, match="must be lu"):
         netms.SteadyProblem(network, flow=1.0, petsc_options={"pc_type": "cholesky"}).solve()

@@ -85,11 +85,11 @@ def test_on_a_multiscale_space():
     space = netms.multiscale_space(netms.create_coarse_mesh(network, 1), network, modes=2)
     problem = netms.TransientProblem(space, bcs=[INLET], reaction=UPTAKE, dt=3.0)
     exact = by_scipy(3.0, 2)
-    with pytest.raises(netms.InputError, match="give tol"):
-        problem.solve(2).estimate_error()
+    afterwards = problem.solve(2).estimate_error()
     rough = problem.solve(2, tol=0.9)
     error = relative_error(rough.gather(), exact)
     assert rough.estimate_error().relative == pytest.approx(error, rel=1e-5)
+    assert afterwards.relative == pytest.approx(error, rel=1e-5)
     assert relative_error(problem.solve(2, tol=5e-3).gather(), exact) < 5e-3 < error
 
 
@@ -196,7 +196,7 @@ def test_errors_name_their_cause_on_every_rank():
     ):
         with pytest.raises(netms.InputError, match=message):
             netms.SteadyProblem(network, bcs=[INLET], **terms).solve()
-    with pytest.raises(netms.InputError, match="use solve"):
-        netms.TransientProblem(network, reaction=UPTAKE).integrate(1.0)
+    with pytest.raises(netms.InputError, match="no fixed matrices"):
+        netms.TransientProblem(network, reaction=UPTAKE).assemble()
     with pytest.raises(netms.ConvergenceError, match="steady state"):
         netms.SteadyProblem(network, source=1.0, reaction=UPTAKE).solve()

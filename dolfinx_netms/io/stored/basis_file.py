@@ -40,12 +40,12 @@ from dolfinx_netms.io.stored.archive import (
     write_array,
 )
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.response.space import ResponseSpace
 from dolfinx_netms.spaces.multiscale.cover import Cover
 from dolfinx_netms.spaces.multiscale.fingerprint import fingerprint
 from dolfinx_netms.spaces.multiscale.functions import PatchBasis
 from dolfinx_netms.spaces.multiscale.grid import CoarseGrid
 from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
+from dolfinx_netms.spaces.response import ResponseSpace
 
 FORMAT = "dolfinx-netms space"
 VERSION = 2

@@ -37,11 +37,9 @@ from dolfinx_netms.io.stored.archive import (
 )
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.sharing import own_values
-from dolfinx_netms.operators.diffusion import Diffusion
-from dolfinx_netms.response.modes import GivenPattern, KrylovVectors
-from dolfinx_netms.response.space import ResponseSpace
 from dolfinx_netms.spaces.multiscale.fingerprint import fingerprint
-from dolfinx_netms.systems.equations import NetworkEquations
+from dolfinx_netms.spaces.response import ResponseSpace, diffusion_equations
+from dolfinx_netms.spaces.response_modes import GivenPattern, KrylovVectors
 
 FORMAT = "dolfinx-netms response space"
 VERSION = 1
@@ -99,7 +97,7 @@ def _header(space: ResponseSpace) -> dict[str, Any]:
 def _nodal_arrays(space: ResponseSpace) -> Iterator[tuple[str, np.ndarray]]:
     equations = space.equations
     yield "fixed", equations.fixed
-    yield "reaction", np.zeros(equations.size) if equations.reaction is None else equations.reaction
+    yield "reaction", np.zeros(equations.size) if space.reaction is None else space.reaction
     for number, given in enumerate(space.given):
         yield f"pattern{number}", given.pattern.dense(equations.size)
     for number, vector in enumerate(space.vectors.rows):
@@ -125,8 +123,8 @@ def load_response(path: PathLike, archive: Archive | None, network: Network) -> 
     count = header["vectors"]
     require_memory(comm, 8.0 * count * len(network.x), f"loading {path}", "use more machines")
     reaction = nodal("reaction")
-    equations = NetworkEquations(
-        Diffusion(network),
+    equations = diffusion_equations(
+        network,
         reaction if global_any(comm, reaction) else None,
         nodal("fixed") != 0,
         steady=header["time_scale"] is None,

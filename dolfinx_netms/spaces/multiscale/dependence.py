@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from dolfinx_netms.base.arrays import Indices, Mask
+from dolfinx_netms.linalg.banded import lower_band
 from dolfinx_netms.spaces.multiscale.coarse_matrix import CoarseMatrix
 from dolfinx_netms.spaces.multiscale.functions import Functions, empty_basis
 
@@ -47,7 +48,7 @@ def are_independent(gram: CoarseMatrix) -> bool:
     diagonal = gram.diagonal()
     if not diagonal.all():
         return False
-    band = gram.scaled(1 / np.sqrt(diagonal)).lower_band()
+    band = lower_band(gram.comm, gram.scaled(1 / np.sqrt(diagonal)).rows)
     factor, failed = linalg.lapack.dpbtrf(band, lower=True, overwrite_ab=True)
     return bool(gram.comm.bcast(not failed and factor[0].min() ** 2 >= 100 * _RANK_TOLERANCE))
 

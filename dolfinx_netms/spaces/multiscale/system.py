@@ -1,17 +1,24 @@
 """The coarse system of a space, for one set of Dirichlet nodes."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from dolfinx.common import Timer
 from scipy import sparse
 
-from dolfinx_netms.base.arrays import Floats, Indices, Mask
+from dolfinx_netms.base.arrays import Floats, Indices, Mask, are_equal
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.petsc import Options
-from dolfinx_netms.linalg.solver import is_same_shift
+from dolfinx_netms.linalg.contract import is_same_shift
+from dolfinx_netms.linalg.sparse_matrix import SparseMatrix, Split
+from dolfinx_netms.linalg.sparse_solver import SparseSolver
 from dolfinx_netms.spaces.multiscale import dependence
-from dolfinx_netms.spaces.multiscale.coarse_matrix import CoarseMatrix, CoarseSolver
+from dolfinx_netms.spaces.multiscale.coarse_matrix import CoarseMatrix
 from dolfinx_netms.spaces.multiscale.galerkin import galerkin_products
 from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
+
+#: Multiples of coarse matrices, of which this rank has the same rows.
+Combination = Sequence[tuple[float, sparse.csr_array]]
 
 
 class CoarseSystem:
@@ -59,7 +66,7 @@ class CoarseSystem:
         self.size = len(self._kept)
         self.mass = mass.select(self._kept)
         self.stiffness = stiffness.select(self._kept)
-        self._last_solver: tuple[float, Options | None, CoarseSolver] | None = None
+        self._last_solver: tuple[Combination, Options | None, SparseSolver] | None = None
 
     def _drop_dependent(self) -> None:
         functions = self._functions
@@ -77,14 +84,46 @@ class CoarseSystem:
         """Whether the system was too large to search for dependent functions."""
         return self._count > dependence.DENSE_LIMIT
 
-    def solver(self, shift: float, petsc_options: Options | None = None) -> CoarseSolver:
-        """A solver for L_H + shift C_H. The last one is kept. Collective."""
+    def has(self, conductance: Floats | None, reaction: Floats) -> bool:
+        """Whether its stiffness is that of some coefficients. Collective."""
+        same = are_equal(conductance, self.conductance) and are_equal(reaction, self.reaction)
+        return not global_any(self.mass.comm, not same)
+
+    def project(self, conductance: Floats | None, diagonal: Floats) -> sparse.csr_array:
+        """This rank's rows of R (L + diag) Rᵀ for other coefficients. Collective."""
+        network = self._functions.cover.network
+        own = None if conductance is None else conductance[: len(network.edges)]
+        gains, losses = np.maximum(-diagonal, 0.0), np.maximum(diagonal, 0.0)
+        if own is None and not global_any(network.comm, gains):
+            terms = galerkin_products(self._functions, self.free, losses).mass
+        else:
+            products = galerkin_products(self._functions, self.free, gains, own, losses)
+            terms = products.stiffness - products.mass
+        return CoarseMatrix.from_terms(network.comm, terms).select(self._kept).rows
+
+    def new_solver(self, combination: Combination, petsc_options: Options | None) -> SparseSolver:
+        """A solver for a sum of matrices that has no negative eigenvalue. Collective."""
+
+        def rows() -> sparse.csr_array:
+            first, *others = (
+                part if factor == 1 else factor * part for factor, part in combination
+            )
+            return sum(others, first)
+
+        splits = [Split("network", self.mass.rows.shape[0])]
+        matrix = SparseMatrix(self.mass.comm, rows, splits, is_symmetric=True, is_semidefinite=True)
+        with Timer("netms: coarse factorisation"):
+            return SparseSolver(matrix, petsc_options)
+
+    def solver(
+        self, combination: Combination, petsc_options: Options | None = None
+    ) -> SparseSolver:
+        """The same, but the last one is kept. Collective."""
         last = self._last_solver
-        if last is None or last[1] != petsc_options or not is_same_shift(last[0], shift):
+        if last is None or last[1] != petsc_options or not _is_same(last[0], combination):
             self._last_solver = last = None
-            with Timer("netms: coarse factorisation"):
-                solver = CoarseSolver(self.stiffness, self.mass, shift, petsc_options)
-            self._last_solver = last = (shift, petsc_options, solver)
+            solver = self.new_solver(combination, petsc_options)
+            self._last_solver = last = (combination, petsc_options, solver)
         return last[2]
 
     def release(self) -> None:
@@ -125,18 +164,20 @@ class CoarseSystem:
         return sparse.diags_array(self.free * 1.0) @ whole[:, self._kept].tocsr()[: len(self.free)]
 
 
+def _is_same(one: Combination, other: Combination) -> bool:
+    return len(one) == len(other) and all(
+        ours is theirs and is_same_shift(factor, other_factor)
+        for (factor, ours), (other_factor, theirs) in zip(one, other, strict=True)
+    )
+
+
 def shared_system(
     space: MultiscaleSpace, free: Mask, reaction: Floats, conductance: Floats | None
 ) -> CoarseSystem:
     """The space's last coarse system if that fits, or else a new one. Collective."""
     last = space.recent_systems.get("last")
-    fits = (
-        last is not None
-        and last.conductance is conductance
-        and np.array_equal(last.free, free)
-        and np.array_equal(last.reaction, reaction)
-    )
-    if global_any(space.network.comm, not fits):
+    has_mask = not global_any(space.network.comm, not (last and np.array_equal(last.free, free)))
+    if not (last and has_mask and last.has(conductance, reaction)):
         if last is not None:
             last.release()
         last = None

@@ -60,8 +60,8 @@ class TwoLevelPreconditioner:
         self._operator = pc.getOperators()[1]
         free, diagonal, conductance = _read_operator(self.space.network, self._operator)
         covered = free & (self.space.network.cluster == 0)
-        self._coarse = CoarseSystem(self.space, covered, diagonal * covered, conductance)
-        self._coarse_solver = self._coarse.solver(0.0) if self._coarse.size else None
+        self._coarse = coarse = CoarseSystem(self.space, covered, diagonal * covered, conductance)
+        self._coarse_solver = coarse.solver([(1.0, coarse.stiffness.rows)]) if coarse.size else None
         self._patches = _patch_solves(self.space, self._operator)
         self._in, self._out = self._operator.createVecs()
 
@@ -85,8 +85,9 @@ class TwoLevelPreconditioner:
     def _coarse_solve(self, residual: Floats) -> Floats:
         if self._coarse_solver is None:
             return np.zeros(len(residual))
-        coefficients = self._coarse_solver.solve(self._coarse.restrict(residual[:, None]))
-        return self._coarse.prolong(coefficients)[:, 0]
+        layout = self._coarse.stiffness
+        own = self._coarse_solver.solve(self._coarse.restrict(residual[:, None])[layout.own])
+        return self._coarse.prolong(layout.join(own))[:, 0]
 
 
 def _global_numbers(network: Network) -> Indices:

@@ -1,1 +1,1 @@
-"""Error-controlled time steps of higher order, through PETSc TS."""
+"""Error-controlled time steps of higher order."""

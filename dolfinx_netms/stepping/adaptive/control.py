@@ -1,6 +1,6 @@
 """Error-controlled time stepping: which steps to take."""
 
-from collections.abc import Generator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Real
 
@@ -9,15 +9,20 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import ConvergenceError, InputError, require_positive
 from dolfinx_netms.base.parallel import global_norm
-from dolfinx_netms.stepping.adaptive.runge_kutta import Stepper
-from dolfinx_netms.stepping.adaptive.stages import ImplicitForm, LostInRoundOff
+from dolfinx_netms.stepping.adaptive.runge_kutta import LostInRoundOff, RungeKutta
+from dolfinx_netms.stepping.linearisation import NoConvergence
 
 _TIGHTEST = 1e-12
-_EULER_STEPS = 3
+#: Values between steps are off by up to several times the error that the methods estimate.
+_MARGIN = 0.2
 #: A step size is used this often before it is merely doubled, to pay for its factorisation.
 _STEPS_PER_SIZE = 6
 #: A jump in the loads is crossed in fewer steps of the least size than this.
 _STEPS_AT_A_JUMP = 200
+_TOO_ROUGH = (
+    "the loads or the solution are too rough there, or the linear solver too noisy; if the loads "
+    "jump, end the run there and start another"
+)
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,9 @@ class Span:
         first: From how long after the start the tolerance must hold.
         earliest: A time after the start by which an average node has hardly begun to change.
         longest: The longest step.
+        level: A value that all lie near to, whose digits do not count.
+        varies: Whether the loads change.
+        only_decays: Whether each mode decays under a constant load, as in plain diffusion.
     """
 
     start: float
@@ -51,106 +59,138 @@ class Span:
     first: float
     earliest: float
     longest: float
+    level: float
+    varies: bool
+    only_decays: bool
 
 
 def _power_of_two_below(value: float) -> float:
     return float(2.0 ** np.floor(np.log2(value)))
 
 
-def _euler_step(form: ImplicitForm, start: float, first: float, accuracy: float) -> float:
+def _euler_step(stepper: RungeKutta, span: Span, first: float, accuracy: float) -> float:
     """A size for the backward Euler steps that begin a run, whose error nothing checks."""
     # They leave an error of about (dt / t)² at the time t, unless the loads are singular.
     dt = 0.01 * accuracy**0.5 * first
-    if not form.varies:
+    if not span.varies:
         return dt
-    usual = form.load_size(*(start + share * first for share in (0.3, 0.7, 1.0)))
+    usual = stepper.load_size(*(share * first for share in (0.3, 0.7, 1.0)))
     for _ in range(12):
-        size = form.load_size(start + dt)
+        size = stepper.load_size(dt)
         if size <= 2 * usual or dt * size <= 0.1 * accuracy * first * usual:
             return dt
         dt /= 100
         usual = usual or size
-    raise ConvergenceError(f"the loads have no bound at the start, t = {start:g}")
+    raise ConvergenceError(f"the loads have no bound at the start, t = {span.start:g}")
 
 
-def _begin(
-    form: ImplicitForm, initial: Floats, start: float, dt: float
-) -> tuple[float, Floats, Floats]:
-    """The time, state and slope after the backward Euler steps."""
-
-    def after(step: float) -> tuple[float, Floats, Floats]:
-        times = start + step * np.arange(1, _EULER_STEPS + 1)
-        return times[-1], *form.start(initial, times, step)
-
-    try:
-        return after(dt)
-    except LostInRoundOff:
-        # This uses up the margin in dt, which constant loads do not need.
-        if form.varies:
-            raise
-        return after(50 * dt)
+def _begin(stepper: RungeKutta, initial: Floats, span: Span, dt: float) -> None:
+    for tries in range(6):
+        try:
+            return stepper.begin(initial, dt / 10**tries)
+        except LostInRoundOff:
+            # This uses up the margin in dt, which constant loads do not need.
+            if span.varies:
+                raise
+            return stepper.begin(initial, 50 * dt)
+        except NoConvergence as failure:
+            cause = failure
+    raise ConvergenceError(f"Newton's method failed at the start, t = {span.start:g}: {cause}")
 
 
-def _is_jump(form: ImplicitForm, stepper: Stepper, step: float) -> bool:
+def _is_jump(stepper: RungeKutta, step: float, length: float) -> bool:
     """Whether the loads are hardly larger now than well before and after a step."""
-    here = stepper.position
-    around = (stepper.time(at) for at in (max(here - 1e3 * step, 0), min(here + 1e3 * step, 1)))
-    return form.load_size(stepper.time(here)) <= 10 * form.load_size(*around)
+    here = stepper.elapsed
+    around = (max(here - 1e3 * step, step), min(here + 1e3 * step, length))
+    return stepper.load_size(here) <= 10 * stepper.load_size(*around)
+
+
+class _ErrorControl:
+    """Judges attempts, against the largest size of the values so far. Collective."""
+
+    def __init__(self, stepper: RungeKutta, span: Span, tolerances: Tolerances) -> None:
+        self._stepper = stepper
+        self._span = span
+        self._tolerances = tolerances
+        self._largest = 0.0
+        self.failure: NoConvergence | None = None
+
+    def excess(self, end: float, dt: float) -> float:
+        """The error of an attempt over what is allowed; infinite if it fails."""
+        stepper = self._stepper
+        self.failure = None
+        try:
+            error, stages = stepper.attempt(end, dt)
+        except NoConvergence as failure:
+            self.failure = failure
+            return np.inf
+        levels = {0.0, self._span.level}
+        sizes = [min(stepper.norm(stage, level) for level in levels) for stage in stages]
+        if not np.isfinite(sizes).all():
+            raise ConvergenceError(
+                f"the solution overflowed after t = {self._span.start + stepper.elapsed:g}; "
+                "rescale the coefficients or loads"
+            )
+        # Rejected steps count too: they tell the scale of a load that sets in on a zero state.
+        self._largest = max(self._largest, *sizes)
+        rtol, atol = self._tolerances.rtol, self._tolerances.atol
+        allowed = (rtol * self._largest if atol is None else atol) + rtol * sizes[-1]
+        return error / max(_MARGIN * allowed, 1e-290)
 
 
 def adaptive_steps(
-    form: ImplicitForm, initial: Floats, times: Span, order: int, tolerances: Tolerances
-) -> Generator[Stepper, None, None]:
-    """The stepper after each step. Collective.
+    stepper: RungeKutta, initial: Floats, span: Span, order: int, tolerances: Tolerances
+) -> Iterator[float]:
+    """Take steps, and yield the time after each. Collective.
 
     Steps are the run divided by powers of two, and begin at multiples of their size. So few sizes
     are factorised, and the last step ends at the end.
     """
-    accuracy = rtol = tolerances.rtol
-    atol = tolerances.atol
-    first = min(times.first, times.longest)
-    end = times.end
-    if atol is not None and (norm := global_norm(form.comm, initial)):
-        accuracy = max(
-            min(rtol, atol * form.comm.allreduce(len(initial)) ** 0.5 / norm), 0.01 * _TIGHTEST
-        )
-    dt = _euler_step(form, times.start, first, accuracy)
-    start, state, slope = _begin(form, initial, times.start, dt)
-    span = end - start
+    accuracy = tolerances.rtol
+    first = min(span.first, span.longest)
+    if tolerances.atol is not None and (norm := global_norm(stepper.comm, initial)):
+        share = tolerances.atol * stepper.comm.allreduce(len(initial)) ** 0.5 / norm
+        accuracy = max(min(accuracy, share), 0.01 * _TIGHTEST)
+    dt = _euler_step(stepper, span, first, accuracy)
+    _begin(stepper, initial, span, dt)
+    offset = stepper.elapsed
+    length = span.end - span.start - offset
 
-    # Under constant loads, L-stable steps of h leave an error of about (h / t)^order / 50 at the
+    # Where modes only decay, L-stable steps of h leave an error of about (h / t)^order / 50 at the
     # time t, however stiff the network is. Nothing shorter is needed.
-    size = enough = _power_of_two_below(min(2 * accuracy ** (1 / order), 0.25) * first / span)
-    most = _power_of_two_below(min(1.01 * times.longest / span, 1.0))
-    if form.varies:
-        size = min(size, _power_of_two_below(min(times.earliest, 1e4 * dt) / span))
-    stepper = Stepper(form, start, end, state, slope, order=order, rtol=rtol, atol=atol)
-    uses = 0
-    at_least = 0
-    try:
-        while (position := stepper.position) < 1:
-            least = max(enough, 1e-14 * position)
-            if form.varies:
-                # No step meets the tolerance across a jump, but in one this short nothing is lost.
-                negligible = max(1e-3 * accuracy, 1e-14) * max(position, 1e4 * dt / span)
-                least = max(negligible, 8 * np.spacing(abs(start)) / span)
-            least = min(_power_of_two_below(least), size)
-            taken, room = stepper.step(size, least)
-            at_least = at_least + 1 if form.varies and taken == least else 0
-            if at_least > _STEPS_AT_A_JUMP or (at_least and not _is_jump(form, stepper, least)):
-                raise ConvergenceError(
-                    f"no step meets the tolerance at t = {stepper.time(position):g}: the loads "
-                    "are too rough there, or the linear solver too noisy; if they jump, end the "
-                    "run there and start another"
-                )
-            yield stepper
-            uses = uses + 1 if taken == size else 1
-            size = taken
-            for growth in (8, 4, 2) if uses >= _STEPS_PER_SIZE else (8, 4):
-                longer = growth * size
-                if growth <= 0.9 * room and longer <= most and stepper.position % longer == 0:
-                    uses = 0
-                    size = longer
-                    break
-    finally:
-        stepper.close()
+    size = enough = _power_of_two_below(min(2 * accuracy ** (1 / order), 0.25) * first / length)
+    most = _power_of_two_below(min(1.01 * span.longest / length, 1.0))
+    if not span.only_decays:
+        size = min(size, _power_of_two_below(min(span.earliest, 1e4 * dt) / length))
+    control = _ErrorControl(stepper, span, tolerances)
+    position = 0.0
+    uses = at_least = 0
+    while position < 1:
+        least = max(enough, 1e-14 * position)
+        if not span.only_decays:
+            # No step meets the tolerance across a jump, but in one this short nothing is lost.
+            negligible = max(1e-3 * accuracy, 1e-14) * max(position, 1e4 * dt / length)
+            least = max(negligible, 8 * np.spacing(abs(span.start)) / length * span.varies)
+        least = min(_power_of_two_below(least), size)
+        while (excess := control.excess(offset + (position + size) * length, size * length)) > 1:
+            if size == least:
+                break
+            uses = 0
+            size = max(size / 4, least)
+        at_least = at_least + 1 if size == least and not span.only_decays else 0
+        is_rough = at_least and not _is_jump(stepper, least * length, offset + length)
+        if control.failure or is_rough or at_least > _STEPS_AT_A_JUMP:
+            cause = f"Newton's method failed: {control.failure}" if control.failure else _TOO_ROUGH
+            now = span.start + stepper.elapsed
+            raise ConvergenceError(f"no step meets the tolerance at t = {now:g}: {cause}")
+        stepper.accept()
+        position += size
+        yield span.end if position == 1 else min(span.start + stepper.elapsed, span.end)
+        uses += 1
+        room = excess ** (-1 / order) if excess else np.inf
+        for growth in (8, 4, 2) if uses >= _STEPS_PER_SIZE else (8, 4):
+            longer = growth * size
+            if growth <= 0.9 * room and longer <= most and position % longer == 0:
+                uses = 0
+                size = longer
+                break

@@ -1,31 +1,34 @@
 """A run with error-controlled steps, and what is kept of them."""
 
 from collections.abc import Sequence
-from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from dolfinx.common import Timer
 
 from dolfinx_netms.base.arrays import Floats
-from dolfinx_netms.base.errors import ConvergenceError
+from dolfinx_netms.base.errors import ConvergenceError, InputError, require_count
 from dolfinx_netms.base.parallel import global_sum
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.base.resources import report_progress, require_memory
-from dolfinx_netms.operators.operator import Operator
+from dolfinx_netms.equations.equations import Equations
+from dolfinx_netms.equations.records import Quantity
+from dolfinx_netms.linalg.policy import without_dashes
 from dolfinx_netms.stepping.adaptive.control import Span, Tolerances, adaptive_steps
-from dolfinx_netms.stepping.adaptive.runge_kutta import Stepper, read_options
-from dolfinx_netms.stepping.adaptive.stages import ImplicitForm
-from dolfinx_netms.stepping.observers import Balance, Derive, Observer, Records
-from dolfinx_netms.stepping.records import Quantity
-from dolfinx_netms.systems.equations import Equations
-from dolfinx_netms.systems.inputs import Frame, Inputs
-from dolfinx_netms.systems.system import State, Workspace
+from dolfinx_netms.stepping.adaptive.runge_kutta import RungeKutta
+from dolfinx_netms.stepping.adaptive.tableaux import TABLEAUX
+from dolfinx_netms.stepping.backward_euler import Advance
+from dolfinx_netms.stepping.observers import Balance, Observer, Records, saved_state
+from dolfinx_netms.systems.inputs import Inputs, Instant
+from dolfinx_netms.systems.system import State
+from dolfinx_netms.systems.workspace import Workspace
 
 #: Loads that change are looked at in at least this many steps.
 _FEWEST_STEPS = 64
-#: A slope is taken over this share of a step.
-_INSTANT = 1e-6
+#: Factorisations are kept for this many unknowns in all, but for two to eight step sizes.
+_KEPT_UNKNOWNS = 100_000
+#: The error of a nonlinear stage, as a share of a step's.
+_STAGE_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -35,101 +38,129 @@ class Wanted:
     Attributes:
         times: When to keep the values, ascending. None keeps those of every step.
         quantities: What to record at every step.
-        derive: What to append to the values.
+        datum: What was taken off all values.
         observers: Whom else to show the steps.
     """
 
     times: Floats | None
     quantities: Sequence[Quantity]
-    derive: Derive | None
+    datum: float
     observers: Sequence[Observer] = ()
 
 
-@dataclass(frozen=True)
+@dataclass
 class Trajectory:
-    """What was kept: the values and the edges' operator by time, and the records by step."""
+    """What was kept: values, equations and balances by saved time, and records by step."""
 
-    times: Floats
-    values: Floats
-    step_times: Floats
-    records: Floats
-    steps: int
-    transports: dict[int, Operator]
+    step_times: list[float]
+    records: list[Floats]
+    steps: int = 0
+    times: list[float] = field(default_factory=list)
+    values: list[Floats] = field(default_factory=list)
+    equations: dict[int, Equations] = field(default_factory=dict)
+    balances: dict[int, Balance] = field(default_factory=dict)
+
+    def save(self, advance: Advance) -> None:
+        """Keep another state. Collective."""
+        values, balance = saved_state(advance, 0, advance.state.values()[:, 0])
+        self.equations[len(self.times)] = balance.equations
+        if advance.before is not None:
+            self.balances[len(self.times)] = balance
+        self.times.append(advance.state.time)
+        self.values.append(values)
 
 
 def integrate(
     inputs: Inputs,
     workspace: Workspace,
     initial: Floats,
+    level: float,
     interval: tuple[float, float],
     wanted: Wanted,
     tolerances: Tolerances,
     max_step: float | None,
     petsc_options: Options | None,
 ) -> Trajectory:
-    """Integrate one load from some values over an interval. Collective.
+    """Integrate one load over an interval, from values that may all lie near a level. Collective.
 
-    ``max_step`` holds only if the load changes in time. The options are for the TS.
+    ``max_step`` holds only if the load changes in time.
     """
-    order, limit = read_options(petsc_options)
+    order, limit = _read_options(petsc_options)
     start, end = interval
+    equations = inputs.equations
     times = np.array([start]) if wanted.times is None else wanted.times
-    _require_room(inputs.equations, len(times))
-    form = ImplicitForm(inputs, workspace)
-    at_start = times <= start + 1e-14 * (end - start)
-    first = min(times[~at_start], default=end) - start
-    earliest = _earliest_of_interest(inputs.equations, end - start)
-    longest = min((end - start) / _FEWEST_STEPS, max_step or np.inf) if form.varies else end - start
-    if stepwise := bool(wanted.quantities) or wanted.times is None:
-        first = min(first, earliest)
+    _require_room(equations, len(times))
+    stepwise = bool(wanted.quantities) or wanted.times is None
+    span = _span(inputs, interval, times, level, max_step, stepwise=stepwise)
+    stepper = RungeKutta(inputs, workspace, start, TABLEAUX[order], _STAGE_SHARE * tolerances.rtol)
 
-    state = State.of_values(start, Frame(inputs.equations, [[]]), initial[:, None])
-    recorder = Records(wanted.quantities, 1, 0)
-    step_times = [start]
-    records = [recorder.measure(form.system, state)]
-    values = [_kept(state, None, wanted.derive) for _ in times[at_start]]
-    transports = dict.fromkeys(range(len(values)), inputs.equations.transport)
-    span = Span(start, end, first, earliest, longest)
-    steps = adaptive_steps(form, initial, span, order, tolerances)
-    with Timer("netms: integrate"), closing(form), closing(steps):
-        for count, stepper in enumerate(steps, start=1):
-            now = stepper.time(stepper.position)
-            if count == limit and stepper.position < 1:
+    state = State.of_values(start, Instant(equations, [[]]), initial[:, None])
+    recorder = Records(wanted.quantities, 1, 0, wanted.datum)
+    path = Trajectory([start], [recorder.measure(stepper.system, state)])
+    for _ in times[times <= start]:
+        path.save(Advance(stepper.system, state))
+    kept = int(np.clip(_KEPT_UNKNOWNS // max(stepper.system.space.size, 1), 2, 8))
+    with Timer("netms: integrate"), workspace.keeping_solvers(kept):
+        for now in adaptive_steps(stepper, initial, span, order, tolerances):
+            path.steps += 1
+            if path.steps == limit and now < end:
                 raise ConvergenceError(
                     f"{limit:,} steps reached only t = {now:g} of {end:g}; loosen rtol or atol, "
                     "or raise ts_max_steps in petsc_options"
                 )
-            for time in times[len(values) : np.searchsorted(times, now, side="right")]:
-                values.append(_values_at(form, stepper, time, wanted.derive))
-                transports[len(values) - 1] = form.system.equations.transport
+            for time in times[len(path.times) : np.searchsorted(times, now, side="right")]:
+                path.save(stepper.advance(time))
             # The first steps pass over what dies out before anything is asked for.
-            if now > step_times[-1] and not (stepwise and now < start + first):
-                step_times.append(now)
-                state = form.state(now, stepper.state())
-                records.append(recorder.measure(form.system, state))
+            if now > path.step_times[-1] and not (stepwise and now < start + span.first):
+                state = stepper.state(now)
+                path.step_times.append(now)
+                path.records.append(recorder.measure(stepper.system, state))
                 for observer in wanted.observers:
-                    observer.observe(count, slice(0, 1), form.system, state, None)
+                    observer.observe(path.steps, slice(0, 1), Advance(stepper.system, state))
                 if wanted.times is None:
-                    _require_room(inputs.equations, len(values))
-                    values.append(_values_at(form, stepper, now, wanted.derive))
-                    transports[len(values) - 1] = form.system.equations.transport
-            report_progress("time steps", int(1000 * stepper.position), 1000)
-    times = np.array(step_times) if wanted.times is None else times
-    kept = np.array(values) if values else np.zeros((0, 0))
-    return Trajectory(times, kept, np.array(step_times), np.hstack(records), count, transports)
+                    _require_room(equations, len(path.times))
+                    path.save(stepper.advance(now))
+            report_progress("time steps", int(1000 * (now - start) / (end - start)), 1000)
+    if not equations.is_linear:
+        equations.show(state.values()[:, 0])
+    return path
 
 
-def _values_at(form: ImplicitForm, stepper: Stepper, time: float, derive: Derive | None) -> Floats:
-    before = None
-    if derive:
-        earlier = min(time - _INSTANT * stepper.last_step, np.nextafter(time, -np.inf))
-        before = form.state(earlier, stepper.state(earlier))
-    return _kept(form.state(time, stepper.state(time)), before, derive)
+def _read_options(options: Options | None) -> tuple[int, int]:
+    """The order of the method and the limit on steps, from the user's options."""
+    given = without_dashes(options)
+    order, limit = str(given.pop("ts_arkimex_type", 4)), given.pop("ts_max_steps", 100_000)
+    given.pop("ts_error_if_step_fails", None)
+    if given.get("ts_type") == "arkimex":
+        del given["ts_type"]
+    if given:
+        raise InputError(
+            f"integrate takes the PETSc options ts_arkimex_type and ts_max_steps, not "
+            f"{sorted(given)}; options for the linear solver go to the problem"
+        )
+    if order not in ("3", "4"):
+        raise InputError(f"ts_arkimex_type must be 3 or 4, not {order!r}")
+    return int(order), require_count("ts_max_steps", int(limit) if str(limit).isdigit() else limit)
 
 
-def _kept(state: State, before: State | None, derive: Derive | None) -> Floats:
-    values = state.values()[:, 0]
-    return np.append(values, derive(values, Balance.of(0, state, before))) if derive else values
+def _span(
+    inputs: Inputs,
+    interval: tuple[float, float],
+    times: Floats,
+    level: float,
+    max_step: float | None,
+    *,
+    stepwise: bool,
+) -> Span:
+    start, end = interval
+    equations = inputs.equations
+    varies = not inputs.is_constant or any(term.varies for term in equations.nonlinear)
+    only_decays = not varies and equations.is_linear and equations.stiffness.is_symmetric
+    earliest = _earliest_of_interest(equations, end - start)
+    first = min(times[times > start], default=end) - start
+    longest = min((end - start) / _FEWEST_STEPS, max_step or np.inf) if varies else end - start
+    first = min(first, earliest) if stepwise else first
+    return Span(start, end, first, earliest, longest, level, varies, only_decays)
 
 
 def _require_room(equations: Equations, states: int) -> None:
@@ -139,7 +170,7 @@ def _require_room(equations: Equations, states: int) -> None:
 
 def _earliest_of_interest(equations: Equations, length: float) -> float:
     network = equations.network
-    absorbed = equations.residual(np.ones(equations.size))[: len(network.x)]
+    absorbed = (equations.typical @ equations.unknowns.constant)[: len(network.x)]
     totals = [network.capacity.sum(), equations.graph.degree.sum() + np.abs(absorbed).sum()]
     capacity, conductance = global_sum(network.comm, totals)
     relaxation = capacity / conductance if capacity and conductance else np.inf

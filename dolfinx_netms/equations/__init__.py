@@ -1,0 +1,1 @@
+"""The one equation: its unknowns, the contract of its terms, and their sum."""

@@ -1,1 +1,0 @@
-"""Small global spaces for load patterns that are known beforehand."""

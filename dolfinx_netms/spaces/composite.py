@@ -1,0 +1,208 @@
+"""The space of any equations: a basis for each unknown, and the ties between them.
+
+Values are y = (I + G) D x. D holds each unknown's basis: its own values, or coarse functions with
+the nodes that those do not cover. G holds the ties: interfaces, demands, and the share of a
+continuum that reduced nodes follow. Testing with the same functions keeps any symmetry, and hands
+the leading rows exactly what their followers' balances leave over.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.numbering import Numbering
+from dolfinx_netms.base.parallel import global_any, global_sum
+from dolfinx_netms.base.patterns import Pattern
+from dolfinx_netms.base.petsc import create_matrix, product
+from dolfinx_netms.equations.equations import Equations
+from dolfinx_netms.equations.operator import Operator
+from dolfinx_netms.equations.unknowns import Unknown
+from dolfinx_netms.linalg.contract import Solver
+from dolfinx_netms.linalg.sparse_matrix import SparseMatrix
+from dolfinx_netms.linalg.sparse_solver import SparseSolver
+from dolfinx_netms.spaces.assembler import Assembler, Subspace
+from dolfinx_netms.spaces.coarse import CoarseSubspace
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
+from dolfinx_netms.spaces.multiscale.strong_exchange import followed_traces
+from dolfinx_netms.spaces.nodal import NodalSubspace
+from dolfinx_netms.spaces.space import Matrix, SolverSettings, Space
+
+
+class CompositeSpace(Space):
+    """Making one is collective.
+
+    Args:
+        equations: The equations.
+        reduced: A multiscale space for each unknown that is to be reduced.
+
+    Attributes:
+        assembler: What makes its matrices.
+    """
+
+    def __init__(self, equations: Equations, reduced: Mapping[Unknown, MultiscaleSpace]) -> None:
+        self._unknowns = unknowns = equations.unknowns
+        self._free = equations.free
+        self.is_reduced = bool(reduced)
+        self._key = self._key_of(equations)
+        self._ties = [tie.trace for tie in equations.ties]
+        self._subspaces: list[Subspace] = []
+        self.num_reduced = 0
+        for unknown in unknowns:
+            if unknown in reduced:
+                self._reduce(equations, unknown, reduced[unknown])
+            else:
+                self._subspaces.append(NodalSubspace(unknown, self._free[unknowns.rows(unknown)]))
+        self._numbering = Numbering(unknowns.comm, [each.local_size for each in self._subspaces])
+        self.size = self._numbering.size
+        self.local_size = self._numbering.local_size
+        self.assembler = Assembler(self._subspaces, self._numbering, self._ties)
+
+    def _reduce(self, equations: Equations, unknown: Unknown, space: MultiscaleSpace) -> None:
+        rows = self._unknowns.rows(unknown)
+        free = equations.free[rows]
+        unheld = free & ~equations.held[rows] if equations.ties else free
+        covered = unheld & (space.network.cluster == 0)
+        coarse = CoarseSubspace(space, equations, unknown, covered)
+        nodal = NodalSubspace(unknown, free, kept=free & ~covered)
+        self._subspaces += [coarse, nodal] if nodal.size else [coarse]
+        self._ties += followed_traces(space, equations.typical, unknown, unheld)
+        self.num_reduced += coarse.size
+        self.step_tol = coarse.step_tol
+
+    def _key_of(self, equations: Equations) -> list[object]:
+        """All that P depends on, besides the free rows."""
+        blocks = [block for _, block in equations.typical if self.is_reduced and block.on_graph]
+        return [*equations.unknowns, *equations.ties, *blocks]
+
+    def serves(self, equations: Equations) -> bool:
+        same = self._key == self._key_of(equations) and np.array_equal(self._free, equations.free)
+        return not global_any(self._unknowns.comm, not same)
+
+    def _shares(self, x: Floats) -> list[tuple[Subspace, Floats]]:
+        return [(each, x[self._numbering.rows(k)]) for k, each in enumerate(self._subspaces)]
+
+    def restrict(self, pattern: Pattern) -> Floats:
+        patterns = dict.fromkeys(self._unknowns, pattern)
+        if self._ties or len(patterns) > 1:
+            rates = self._unknowns.split(pattern.dense(self._unknowns.size))
+            for tie in self._ties:
+                rates[tie.trial][:] += product(tie.matrix, rates[tie.test], transpose=True)
+            patterns = {unknown: Pattern(slice(0, len(own)), own) for unknown, own in rates.items()}
+        return _joined([each.restrict(patterns[each.unknown]) for each in self._subspaces])
+
+    def prolong(self, x: Floats) -> Floats:
+        values: dict[Unknown, Floats] = {}
+        for subspace, own in self._shares(x):
+            values[subspace.unknown] = subspace.prolong(own, values.get(subspace.unknown))
+        return self._tied(_joined(list(values.values())), 1.0)
+
+    def _tied(self, y: Floats, sign: float) -> Floats:
+        """Add or take off, in place, what some rows owe to others."""
+        values = self._unknowns.split(y)
+        for tie in self._ties:
+            values[tie.test][:] += sign * product(tie.matrix, values[tie.trial])
+        return y
+
+    def lifted(self, fixed_values: Pattern) -> Pattern:
+        if not self._ties:
+            return fixed_values
+        return Pattern.of(self._tied(fixed_values.dense(self._unknowns.size), 1.0))
+
+    def without_ties(self, y: Floats) -> Floats:
+        return self._tied(y.copy(), -1.0)
+
+    def nearest(self, y: Floats) -> Floats:
+        values = self._unknowns.split(self.without_ties(y))
+        return _joined([each.nearest(values[each.unknown]) for each in self._subspaces])
+
+    def inner(self, left: Floats, right: Floats) -> Floats:
+        return global_sum(self._unknowns.comm, left.T @ right)
+
+    def project(self, operator: Operator) -> Matrix:
+        comm = self._unknowns.comm
+        (unknown, *others) = self._unknowns
+        if not (others or self._ties) and operator.is_on_graph and operator.is_symmetric:
+            block = operator.on_graph(unknown)
+            least = 0.0 if block.diagonal is None else block.diagonal.min(initial=0.0)
+            if not global_any(comm, least < 0):
+                # The network's own kernels take such a matrix as it is, edge by edge.
+                blocks = [each.project(operator, block) for each in self._subspaces if each.size]
+                return _BlockDiagonal(blocks, self._subspaces) if self.is_reduced else blocks[0]
+        return _Assembled(self.assembler, operator)
+
+
+def _joined(parts: Sequence[Floats]) -> Floats:
+    return parts[0] if len(parts) == 1 else np.asfortranarray(np.concatenate(parts))
+
+
+class _Assembled(Matrix):
+    is_definite = False
+
+    def __init__(self, assembler: Assembler, operator: Operator) -> None:
+        self._assembler = assembler
+        self._operator = operator
+
+    @cached_property
+    def _petsc(self) -> object:
+        return create_matrix(self._operator.unknowns.comm, self._assembler.rows(self._operator))
+
+    def __matmul__(self, x: Floats) -> Floats:
+        return product(self._petsc, x)
+
+    def _sparse(self) -> SparseMatrix:
+        assembler = self._assembler
+        operator = self._operator
+
+        def rows() -> sparse.csr_array:
+            return assembler.regular(assembler.rows(operator))
+
+        return SparseMatrix(operator.unknowns.comm, rows, assembler.splits, operator.is_symmetric)
+
+    def solver(self, settings: SolverSettings) -> Solver:
+        return SparseSolver(self._sparse(), settings.petsc_options)
+
+    def renew(self, solver: Solver) -> bool:
+        return isinstance(solver, SparseSolver) and solver.renew(self._sparse())
+
+
+class _BlockDiagonal(Matrix):
+    """The matrices of subspaces that no edge joins."""
+
+    def __init__(self, blocks: Sequence[Matrix], subspaces: Sequence[Subspace]) -> None:
+        self._blocks = blocks
+        self._stops = np.cumsum([each.local_size for each in subspaces if each.size])[:-1]
+
+    def __matmul__(self, x: Floats) -> Floats:
+        shares = zip(self._blocks, np.split(x, self._stops), strict=False)
+        return np.concatenate([x[:0], *(block @ own for block, own in shares)])
+
+    def solver(self, settings: SolverSettings) -> Solver:
+        return _BlockSolver([block.solver(settings) for block in self._blocks], self._stops)
+
+
+class _BlockSolver(Solver):
+    """Each block is solved to its own full accuracy, so this counts as direct."""
+
+    def __init__(self, solvers: Sequence[Solver], stops: np.ndarray) -> None:
+        self._solvers = solvers
+        self._stops = stops
+
+    @property
+    def defect(self) -> float | None:
+        # Problems on one space share its coarse solver, and so what is known of that.
+        return self._solvers[0].defect if self._solvers else 0.0
+
+    @defect.setter
+    def defect(self, share: float | None) -> None:
+        self._solvers[0].defect = share
+
+    @property
+    def row_sizes(self) -> Floats:
+        return np.concatenate([np.zeros(0), *(solver.row_sizes for solver in self._solvers)])
+
+    def solve(self, rhs: Floats, rtol: float | None = None, *, in_series: bool = False) -> Floats:
+        shares = zip(self._solvers, np.split(rhs, self._stops), strict=False)
+        return np.concatenate([rhs[:0], *(s.solve(own, in_series=in_series) for s, own in shares)])

@@ -1,0 +1,1 @@
+"""The terms that problems are made of: edge and node laws, forms, walls and demands."""

@@ -1,0 +1,290 @@
+"""A continuum as terms: linear UFL forms, or residuals with their exact derivatives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from scipy import sparse
+
+from dolfinx_netms.base.arrays import Floats, Indices
+from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.parallel import global_any
+from dolfinx_netms.base.petsc import create_matrix, local_rows
+from dolfinx_netms.equations.blocks import Block, SparseBlock
+from dolfinx_netms.equations.term import NonlinearTerm, Term
+from dolfinx_netms.equations.unknowns import Unknown, Values
+from dolfinx_netms.fem.dofs import Dofs
+from dolfinx_netms.fem.evaluate import dofs_of_one, num_owned_dofs, require_scalar_space
+from dolfinx_netms.fem.forms import (
+    assembled_rows,
+    assembled_vector,
+    compiled,
+    global_dofs,
+    is_nothing,
+    space_of,
+    without_parts,
+)
+
+type Forms = ufl.Form | Sequence[ufl.Form | None] | None
+
+
+class Continuum(ABC):
+    """The unknowns of some DOLFINx spaces, and their terms. All methods are collective.
+
+    Args:
+        spaces: The space of each unknown.
+        part: The scalar space that meets the network, if that is not the only one.
+        comm: The communicator.
+
+    Attributes:
+        V: That scalar space, standing by itself.
+        is_list: Whether the user gave a list of unknowns.
+    """
+
+    dofs: Dofs
+    is_list = False
+
+    def __init__(
+        self, spaces: Sequence[fem.FunctionSpace], part: fem.FunctionSpace | None, comm: MPI.Comm
+    ) -> None:
+        self._comm = comm
+        number, self.V, self._in_parent = _coupled_part(spaces, part)
+        require_scalar_space(self.V, comm)
+        self._parent = spaces[number]
+        self.unknowns = [_unknown(V, comm) for V in spaces]
+        self._coupled = self.unknowns[number]
+        self._coupled.constant[self._in_parent] = dofs_of_one(self.V)
+
+    def trace(self, nodes: Unknown, mean: PETSc.Mat) -> SparseBlock:
+        """A matrix of nodes by the dofs of the scalar space, as a block on its whole unknown."""
+        if self.V is not self._parent:
+            numbers = global_dofs(self._parent, np.arange(self._coupled.size)[self._in_parent])
+            entries = (np.ones(len(numbers)), numbers, np.arange(len(numbers) + 1))
+            shape = (len(numbers), self._comm.allreduce(self._coupled.size))
+            picking = create_matrix(
+                self._comm, sparse.csr_array(entries, shape), self._coupled.size
+            )
+            mean = mean.matMult(picking)
+        return SparseBlock(nodes, self._coupled, local_rows(mean))
+
+    @abstractmethod
+    def term(self) -> Term:
+        """Its term as it is now; the same object while nothing has changed."""
+
+    def load(self) -> Floats:
+        """What it has besides that term, on the right-hand side."""
+        return np.zeros(self.dofs.size)
+
+    def start_from(self, initial: Any) -> Floats:
+        """The dofs of the user's initial state, which may be None."""
+        return self.dofs.values(0.0 if initial is None else initial, "initial_p")
+
+
+def _coupled_part(
+    spaces: Sequence[fem.FunctionSpace], part: fem.FunctionSpace | None
+) -> tuple[int, fem.FunctionSpace, Indices | slice]:
+    """The unknown that a part is of, its own space, and its dofs among that unknown's."""
+    if part is None:
+        if len(spaces) > 1 or spaces[0].num_sub_spaces:
+            raise InputError("give part, the scalar space that meets the network, such as W.sub(1)")
+        part = spaces[0]
+    found = [
+        k for k, V in enumerate(spaces) if isinstance(part, fem.FunctionSpace) and V.contains(part)
+    ]
+    if len(found) != 1:
+        raise InputError("part must be the space of just one unknown, or a sub-space of one")
+    if not len(part.component()):
+        return found[0], spaces[found[0]], slice(None)
+    V, in_parent = part.collapse()
+    return found[0], V, np.ravel(in_parent)[: num_owned_dofs(V)]
+
+
+def _unknown(V: fem.FunctionSpace, comm: MPI.Comm) -> Unknown:
+    size = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+    element = V.ufl_element()
+    if element.is_mixed:
+        parts = [np.unique(V.sub(k).dofmap.list) for k in range(V.num_sub_spaces)]
+        components = [dofs[dofs < size] for dofs in parts]
+        return Unknown("continuum", comm, size, np.zeros(size), components=components)
+
+    @cache
+    def points() -> Floats:
+        return V.tabulate_dof_coordinates()[:size].astype(np.float64)
+
+    is_special = V.value_shape or element.is_quadrature or element.is_real
+    is_nodal = not is_special and V.element.interpolation_ident
+    return Unknown("continuum", comm, size, np.zeros(size), points=points if is_nodal else None)
+
+
+def _block(test: Unknown, trial: Unknown, form: fem.Form, factor: float = 1.0) -> SparseBlock:
+    rows = assembled_rows(form)
+    rows.data *= factor
+    return SparseBlock(test, trial, rows, float(np.finfo(form.dtype).eps))
+
+
+class _Bilinear:
+    """A bilinear form, assembled again only when a coefficient or the geometry has changed."""
+
+    def __init__(
+        self, form: ufl.Form, name: str, unknown: Unknown, entity_maps: Sequence[Any] | None
+    ) -> None:
+        self._form = form
+        self._name = name
+        self._unknown = unknown
+        self._compiled = compiled(form, name, entity_maps)
+        self._inputs: list[np.ndarray] = []
+
+    def block(self) -> SparseBlock:
+        unknown = self._unknown
+        inputs = [function.x.array for function in self._form.coefficients()]
+        inputs += [constant.value for constant in self._form.constants()]
+        inputs.append(self._compiled.mesh.geometry.x)
+        is_same = self._inputs and all(map(np.array_equal, inputs, self._inputs))
+        if global_any(unknown.comm, not is_same):
+            block = _block(unknown, unknown, self._compiled)
+            if global_any(unknown.comm, ~np.isfinite(block.rows.data)):
+                raise InputError(f"{self._name} is not finite; check its coefficients")
+            self._block = block
+            self._inputs = [array.copy() for array in inputs]
+        return self._block
+
+
+class LinearForms(Continuum):
+    """``m(dp/dt, v) + a(p, v) = L(v)``."""
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form | None,
+        m: ufl.Form | None,
+        entity_maps: Sequence[Any] | None,
+        comm: MPI.Comm,
+    ) -> None:
+        V = space_of(a, "a", 2)
+        require_scalar_space(V, comm)
+        super().__init__([V], None, comm)
+        L, m = (None if is_nothing(form) else form for form in (L, m))
+        for name, form, rank in (("L", L, 1), ("mass", m, 2)):
+            if form is not None and space_of(form, name, rank) != V:
+                raise InputError(f"{name} must be a form on the same function space as a")
+        self._stiffness = _Bilinear(a, "the form a", self._coupled, entity_maps)
+        self._mass = (
+            [] if m is None else [_Bilinear(m, "the mass form", self._coupled, entity_maps)]
+        )
+        self._load = None if L is None else compiled(L, "the form L", entity_maps)
+        self.dofs = Dofs([V], [], comm)
+        self._term = Term()
+
+    def term(self) -> Term:
+        blocks = ([self._stiffness.block()], [form.block() for form in self._mass])
+        if blocks != (self._term.stiffness, self._term.mass):
+            self._term = Term(*blocks)
+        return self._term
+
+    def load(self) -> Floats:
+        if self._load is None:
+            return super().load()
+        return self.dofs.finite([assembled_vector(self._load)], "the form L")
+
+
+class _Differentiated:
+    """A form for each unknown, or none, and their derivatives by each."""
+
+    def __init__(
+        self, name: str, forms: Forms, functions: Sequence[fem.Function], entity_maps: Any
+    ) -> None:
+        if isinstance(forms, ufl.Form) and len(forms.arguments()) > 1 and len(functions) > 1:
+            forms = ufl.extract_blocks(forms)
+        listed = list(forms) if isinstance(forms, Sequence) else [forms]
+        if len(listed) != len(functions) and forms is not None:
+            raise InputError(f"{name} has {len(listed)} forms for {len(functions)} unknowns")
+        self.forms: dict[int, fem.Form] = {}
+        self.derivatives: dict[tuple[int, int], fem.Form] = {}
+        for row, form in enumerate(listed):
+            if is_nothing(form):
+                continue
+            if space_of(form, name, 1) != functions[row].function_space:
+                raise InputError(f"the test function of {name} must be in its unknown's space")
+            self.forms[row] = compiled(form, name, entity_maps)
+            for column, function in enumerate(functions):
+                derivative = ufl.derivative(without_parts(form), function)
+                derivative = ufl.algorithms.expand_derivatives(derivative)
+                if not is_nothing(derivative):
+                    self.derivatives[row, column] = compiled(derivative, name, entity_maps)
+
+
+class ResidualForms(Continuum, NonlinearTerm):
+    """``d storage(p; v)/dt + F(p; v) = 0``, for the user's own functions p."""
+
+    def __init__(
+        self,
+        F: Forms,
+        p: fem.Function | Sequence[fem.Function],
+        storage: Forms,
+        part: fem.FunctionSpace | None,
+        entity_maps: Sequence[Any] | None,
+        comm: MPI.Comm,
+    ) -> None:
+        self.is_list = isinstance(p, list | tuple)
+        functions: list[Any] = list(p) if isinstance(p, list | tuple) else [p]
+        if not functions or not all(isinstance(each, fem.Function) for each in functions):
+            raise InputError("p must be a DOLFINx Function, or a list of them")
+        spaces = [function.function_space for function in functions]
+        super().__init__(spaces, part, comm)
+        self._functions = dict(zip(self.unknowns, functions, strict=True))
+        self._flux = _Differentiated("F", F, functions, entity_maps)
+        self._storage = _Differentiated("the storage", storage, functions, entity_maps)
+        if not self._flux.derivatives and not self._storage.derivatives:
+            raise InputError("F does not depend on p; write it with p, not with a trial function")
+        forms = self._storage.forms | self._flux.forms
+        if missing := set(range(len(functions))) - forms.keys():
+            raise InputError(f"unknown {missing.pop()} has no form")
+        self.dofs = Dofs(spaces, [forms[row] for row in range(len(spaces))], comm)
+        self.stores = bool(self._storage.forms)
+        self.precision = max(float(np.finfo(form.dtype).eps) for form in forms.values())
+
+    def term(self) -> Term:
+        return self
+
+    def start_from(self, initial: Any) -> Floats:
+        if initial is None:
+            raise InputError("give initial_p; to start from the values that p holds, give p itself")
+        values = super().start_from(initial)
+        self.show(dict(zip(self.unknowns, self.dofs.split(values), strict=True)))
+        return values
+
+    def shown(self) -> Values:
+        held = self.dofs.finite([function.x.array for function in self._functions.values()], "p")
+        return dict(zip(self.unknowns, self.dofs.split(held), strict=True))
+
+    def show(self, values: Values) -> None:
+        for unknown, function in self._functions.items():
+            function.x.array[: unknown.size] = values[unknown]
+            function.x.scatter_forward()
+
+    def _vectors(self, forms: _Differentiated, values: Values) -> Values:
+        self.show(values)
+        assembled = {self.unknowns[row]: assembled_vector(f) for row, f in forms.forms.items()}
+        return {each: array[: each.size].astype(np.float64) for each, array in assembled.items()}
+
+    def residual(self, values: Values) -> Values:
+        return self._vectors(self._flux, values)
+
+    def storage(self, values: Values) -> Values:
+        return self._vectors(self._storage, values)
+
+    def jacobian(self, values: Values, shift: float) -> Sequence[Block]:
+        self.show(values)
+        return [
+            _block(self.unknowns[row], self.unknowns[column], form, factor)
+            for factor, forms in ((1.0, self._flux), (shift, self._storage))
+            for (row, column), form in forms.derivatives.items()
+            if factor
+        ]

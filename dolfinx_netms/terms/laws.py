@@ -1,0 +1,123 @@
+"""The user's nonlinear functions, and their derivatives."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.parallel import collective_errors, global_any, global_range
+from dolfinx_netms.network.data import real_array
+
+#: Half the cube root of round-off: the relative step at which a central difference's errors agree.
+_STEP = 3e-6
+#: A value near zero is stepped as if it were this share of the largest.
+_LEAST_SCALE = 1e-4
+#: Values that are all alike are stepped as if they spread over this share of their size.
+_LEAST_SPREAD = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class NonlinearReaction:
+    """A loss at each node that depends on its value. Give it as a problem's ``reaction``.
+
+    Args:
+        rate: A function of the values at this rank's nodes, which returns the rate that each loses.
+        derivative: Its derivative, likewise. By default it is found by differences.
+
+    Example:
+        >>> node = netms.Network([0.0], [], conductance=1, capacity=1)
+        >>> square = netms.NonlinearReaction(lambda u: u + u**2)
+        >>> netms.SteadyProblem(node, source=6.0, reaction=square).solve().u.round(9)
+        array([2.])
+    """
+
+    rate: Callable[[Floats], npt.ArrayLike]
+    derivative: Callable[[Floats], npt.ArrayLike] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class NonlinearConductance:
+    """A factor on each edge's conductance. Give it as a problem's ``conductance``.
+
+    Args:
+        factor: A function of the values at the first and at the second ends of this rank's edges.
+            What it returns must not be negative.
+        derivative: A function of the same, which returns the derivatives by both. By default they
+            are found by differences.
+    """
+
+    factor: Callable[[Floats, Floats], npt.ArrayLike]
+    derivative: Callable[[Floats, Floats], Sequence[npt.ArrayLike]] | None = None
+
+
+@dataclass(frozen=True)
+class Law:
+    """A function that acts entry by entry on one or two arrays. All methods are collective."""
+
+    comm: MPI.Comm
+    name: str
+    function: Callable[..., Any]
+    derivative: Callable[..., Any] | None
+
+    def __post_init__(self) -> None:
+        if not callable(self.function) or not (
+            self.derivative is None or callable(self.derivative)
+        ):
+            raise InputError(f"{self.name} and its derivative must be functions")
+
+    def __call__(self, *arguments: Floats) -> Floats:
+        # Newton's method may try values outside the function's domain, and then steps back.
+        with collective_errors(self.comm), np.errstate(all="ignore"):
+            result = self.function(*(each.copy() for each in arguments))
+            return _shaped(self.name, result, arguments[0])
+
+    def slopes(self, *arguments: Floats) -> list[Floats]:
+        """The derivative by each argument."""
+        if self.derivative is None:
+            return [self._difference(arguments, k) for k in range(len(arguments))]
+        name = f"the derivative of {self.name}"
+        with collective_errors(self.comm), np.errstate(all="ignore"):
+            given = self.derivative(*(each.copy() for each in arguments))
+            if len(arguments) == 1:
+                given = [given]
+            elif not isinstance(given, tuple | list) or len(given) != len(arguments):
+                raise InputError(f"{name} must return a pair: one for each argument")
+            return [_shaped(name, each, arguments[0]) for each in given]
+
+    def _difference(self, arguments: Sequence[Floats], which: int) -> Floats:
+        values = arguments[which]
+        step = self._step(values)
+
+        def at(sign: int) -> Floats:
+            return self(*arguments[:which], values + sign * step, *arguments[which + 1 :])
+
+        below, above = at(-1), at(1)
+        with np.errstate(all="ignore"):
+            slope = (above - below) / ((values + step) - (values - step))
+            if not global_any(self.comm, ~np.isfinite(slope)):
+                return slope
+            # At the end of the function's domain, one side must do.
+            here = at(0)
+            one_sided = np.where(np.isfinite(above), above - here, here - below) / step
+            return np.where(np.isfinite(slope), slope, one_sided)
+
+    def _step(self, values: Floats) -> Floats:
+        """A law may bend within the values' spread, however far from zero they lie."""
+        lowest, highest = global_range(self.comm, values)
+        largest = max(abs(lowest), abs(highest)) or 1.0
+        spread = max(highest - lowest, _LEAST_SPREAD * largest) if lowest * highest > 0 else largest
+        narrowing = min(spread / largest, 1.0) ** (2 / 3)
+        return _STEP * narrowing * (np.abs(values) + _LEAST_SCALE * largest)
+
+
+def _shaped(name: str, result: object, like: Floats) -> Floats:
+    values = real_array(f"the result of {name}", result)
+    if values.shape not in ((), like.shape):
+        raise InputError(f"{name} must return one number or shape {like.shape}, not {values.shape}")
+    return np.broadcast_to(values, like.shape)
