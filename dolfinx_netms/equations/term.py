@@ -120,6 +120,9 @@ class FrozenTerm(NonlinearTerm):
         values: The values then.
         before: Those at the start of the step, or None if nothing is stored over it.
         dt: Its length. A steady state also keeps what its sensitivities need.
+
+    Attributes:
+        gains: The part of its residual that is stored.
     """
 
     def __init__(
@@ -127,12 +130,14 @@ class FrozenTerm(NonlinearTerm):
     ) -> None:
         super().__init__(term.stiffness, term.mass)
         self.ties = term.ties
+        self.is_coupling = term.is_coupling
+        self.gains = {}
         self._losses = dict(term.balanced_by(values))
         if before is not None and term.stores:
             # In this order the user's objects are left with the newer values.
             old, new = term.storage(before), term.storage(values)
             for unknown, amounts in new.items():
-                gain = (amounts - old[unknown]) / dt
+                gain = self.gains[unknown] = (amounts - old[unknown]) / dt
                 self._losses[unknown] = self._losses.get(unknown, 0.0) + gain
         self._secant = term.secant(values)
         is_steady = dt == float("inf")

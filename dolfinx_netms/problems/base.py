@@ -141,6 +141,10 @@ class Problem[Result](ABC):
         """The network's values, and any others."""
         return [self._reused("nodes", Unknown.on_nodes, self.network)]
 
+    def _fluid(self) -> tuple[Floats | None, Floats | None]:
+        """The flow along each edge, and that from each node into a continuum."""
+        return read_flow(self.network, self.flow), None
+
     def _terms(self) -> list[Term]:
         """The terms as they are now, checked."""
         network = self.network
@@ -153,11 +157,10 @@ class Problem[Result](ABC):
         reaction: Any = self.reaction
         if not isinstance(reaction, NonlinearReaction):
             reaction = read_reaction(network, reaction)
+        flow, crossing = self._fluid()
         terms = [
             self._reused("storage", storage_term, nodes),
-            self._reused(
-                "edges", edge_term, nodes, read_flow(network, self.flow), self.conductance
-            ),
+            self._reused("edges", edge_term, nodes, flow, self.conductance, crossing),
             self._reused("reaction", reaction_term, nodes, reaction),
         ]
         demands = self.demands if isinstance(self.demands, Sequence) else [self.demands]

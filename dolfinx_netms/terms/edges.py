@@ -42,36 +42,44 @@ def fitted_slope(conductance: Floats, flow: Floats) -> Floats:
     return np.where(flow == 0, 1.0, _bernoulli(peclet) * (_bernoulli(peclet) + peclet))
 
 
-def edge_term(unknown: Unknown, flow: Floats | None, law: NonlinearConductance | None) -> Term:
+def edge_term(
+    unknown: Unknown,
+    flow: Floats | None,
+    law: NonlinearConductance | None,
+    crossing: Floats | None = None,
+) -> Term:
     """What a network's edges carry. Collective.
 
     Args:
         unknown: The values at its nodes.
         flow: The rate along each of this rank's edges, from its first node to its second.
         law: A factor on the conductances.
+        crossing: The fluid that each node passes to a continuum, whose solute a coupling carries.
     """
-    return Edges(unknown, flow) if law is None else EdgeLaw(unknown, flow, law)
+    edges = Edges(unknown, flow, crossing)
+    return edges if law is None else EdgeLaw(unknown, edges, law)
+
+
+class ExitBlock(GraphBlock):
+    """The fluid that leaves the model at each node, and takes its solute along."""
 
 
 class Edges(Term):
-    """The network's conductances and a flow. Making the term is collective.
+    """The network's conductances and a flow. Making the term is collective."""
 
-    Attributes:
-        exits: The block of the fluid that leaves the network, and takes its solute along.
-    """
-
-    def __init__(self, unknown: Unknown, flow: Floats | None) -> None:
+    def __init__(self, unknown: Unknown, flow: Floats | None, crossing: Floats | None) -> None:
         assert unknown.network is not None
         self._unknown = unknown
         self._network = network = unknown.network
         self._drift = None
-        self.exits = []
+        left_over = None if crossing is None else -crossing
         if flow is not None:
             edges = network.touching_edges
             drift = on_touching_edges(network.comm, network.index_map, edges, flow)
             self._drift = np.where(edges[:, 0] == edges[:, 1], 0.0, drift)
-            leaving = np.maximum(net_inflow(edges, self._drift, unknown.size), 0.0)
-            self.exits = [GraphBlock(unknown, diagonal=leaving)]
+            arriving = net_inflow(edges, self._drift, unknown.size)
+            left_over = arriving if crossing is None else arriving - crossing
+        self.exits = [] if left_over is None else [ExitBlock(unknown, diagonal=left_over.clip(0.0))]
         self.stiffness = [self.block(network.touching_conductance), *self.exits]
 
     def block(self, conductance: Floats) -> GraphBlock:
@@ -97,12 +105,12 @@ class EdgeLaw(NonlinearTerm):
 
     carries = True
 
-    def __init__(self, unknown: Unknown, flow: Floats | None, law: NonlinearConductance) -> None:
+    def __init__(self, unknown: Unknown, edges: Edges, law: NonlinearConductance) -> None:
         assert unknown.network is not None
         self._unknown = unknown
         self._network = unknown.network
         self._factor = Law(unknown.comm, "the conductance's factor", law.factor, law.derivative)
-        self._edges = Edges(unknown, flow)
+        self._edges = edges
         self.stiffness = self._edges.exits
         self.typical = self._edges.stiffness[:1]
 
