@@ -81,6 +81,11 @@ def read_secomb(path: Path, choices: Choices) -> Contents:
     )
     ids = _names(points[:, 0])
     contents.ends = positions(contents, ids, _names(segments[:, 2]), _names(segments[:, 3]))
+    # What is left are the boundary nodes, whose fourth number is optional.
+    rows = [_leading_numbers(line) for _, line in lines[2:]]
+    if entering := {row[0]: row[3] for row in rows if len(row) > 3}:
+        hematocrits = [entering.get(name, np.nan) for name in ids.tolist()]
+        contents.nodes.columns["boundary_hematocrit"] = np.array(hematocrits)
     if ((x >= 0) & (x <= size)).all():
         contents.box = np.array([np.zeros(3), size])
     if (closed := ~np.isin(segments[:, 1], _FLOWING_TYPES)).any():
