@@ -40,6 +40,13 @@ def solve_with_closed_edges(network: netms.Network) -> None:
     netms.SteadyProblem(network.with_conductance(is_open * network.conductance), bcs=ACROSS).solve()
 
 
+def solve_blood(network: netms.Network) -> None:
+    """Blood needs its kernels at any size."""
+    vessels = network.with_conductance(1.0)
+    vessels.edge_data["radius"] = 3e-6 + 1e-6 * (network.edge_ids % 3)
+    netms.blood_flow(vessels, bcs=ACROSS, tol=1e-2)
+
+
 def solve_reduced(network: netms.Network, cells: int, **basis: object) -> None:
     space = netms.multiscale_space(netms.create_coarse_mesh(network, cells), network, **basis)
     netms.SteadyProblem(space, bcs=ACROSS).solve().estimate_error()
@@ -60,6 +67,7 @@ def all_kernels() -> dict[str, Any]:
 rock = netms.gallery.pore_network("regular", SIDE)
 solve_fine(rock)
 solve_with_closed_edges(rock)
+solve_blood(netms.gallery.pore_network("regular", 6))
 for fixed in (["left"], ["left", "right"]):
     solve_reduced(rock, 3, basis=netms.ProbeBasis(dirichlet=fixed))
 solve_reduced(netms.gallery.pore_network("regular", 330, dim=2), 12, modes=2)

@@ -6,6 +6,7 @@ import dolfinx_netms.base.stack  # noqa: F401  (first, to load MPI before PETSc)
 from dolfinx_netms import coupling, gallery, io, norms, openpnm, plot
 from dolfinx_netms.analysis.response import response_space
 from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning
+from dolfinx_netms.blood.flow import blood_flow
 from dolfinx_netms.equations.records import Average, Rate
 from dolfinx_netms.io import read_network
 from dolfinx_netms.linalg.preconditioner import ApproximateCholesky
@@ -50,6 +51,7 @@ __all__ = [
     "SteadyProblem",
     "TransientProblem",
     "TwoLevelPreconditioner",
+    "blood_flow",
     "blood_viscosity",
     "coupling",
     "create_coarse_mesh",

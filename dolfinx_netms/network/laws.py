@@ -11,6 +11,10 @@ from dolfinx_netms.base.errors import reject_any
 _TRIANGLE = np.sqrt(3) / 36
 #: Between the square's 1/16 and the circle's 1/(4π).
 _ROUND = 0.07
+#: Rat blood, in Pa s and m³, as in T. Secomb's program NetFlowV2.
+PLASMA_VISCOSITY = 1.0466e-3
+CELL_VOLUME = 55e-18
+_HUMAN_CELL_VOLUME = 92e-18
 
 
 def hagen_poiseuille(radius: Floats, length: Floats | float, viscosity: float) -> Floats:
@@ -38,8 +42,8 @@ def blood_viscosity(
     diameter: npt.ArrayLike,
     hematocrit: npt.ArrayLike,
     *,
-    plasma_viscosity: float = 1.0466e-3,
-    cell_volume: float = 55e-18,
+    plasma_viscosity: float = PLASMA_VISCOSITY,
+    cell_volume: float = CELL_VOLUME,
 ) -> Floats:
     """The apparent viscosity of blood in a microvessel, by Pries and Secomb's in vivo law.
 
@@ -56,23 +60,46 @@ def blood_viscosity(
         >>> print(netms.blood_viscosity([6e-6, 100e-6], 0.45).round(5))
         [0.00864 0.00274]
     """
-    # The law was fitted to human cells, in micrometres.
-    d = 1e6 * np.asarray(diameter, dtype=float) * np.cbrt(92e-18 / cell_volume)
-    d, fraction = np.broadcast_arrays(d, np.asarray(hematocrit, dtype=float))
+    width, fraction = np.broadcast_arrays(
+        np.asarray(diameter, dtype=float), np.asarray(hematocrit, dtype=float)
+    )
     reject_any(
-        ~((d > 1.1) & (fraction >= 0) & (fraction < 1)),
+        ~((width > narrowest_vessel(cell_volume)) & (fraction >= 0) & (fraction < 1)),
         "vessels",
         lambda e: (
-            f"vessel {e} is {np.broadcast_to(diameter, d.shape).flat[e]:g} m wide, with "
-            f"haematocrit {fraction.flat[e]:g}; the in vivo law needs more than about 1 µm, and a "
-            "fraction from 0 to below 1"
+            f"vessel {e} is {width.flat[e]:g} m wide, with haematocrit {fraction.flat[e]:g}; the "
+            "in vivo law needs more than about 1 µm, and a fraction from 0 to below 1"
         ),
     )
-    wall_layer = np.square(d / (d - 1.1))
-    narrow = 1 / (1 + 1e-11 * d**12)
-    exponent = (0.8 + np.exp(-0.075 * d)) * (narrow - 1) + narrow
-    at_45_percent = 6 * np.exp(-0.085 * d) + 3.2 - 2.44 * np.exp(-0.06 * d**0.645)
-    # ((1 − H)^C − 1) / (0.55^C − 1), written so that it holds where C passes through zero.
-    logs = np.log1p(-fraction), np.log(0.55)
-    cells = logs[0] * exprel(exponent * logs[0]) / (logs[1] * exprel(exponent * logs[1]))
-    return plasma_viscosity * wall_layer * (1 + wall_layer * (at_45_percent - 1) * cells)
+    return InVivoViscosity(width, plasma_viscosity, cell_volume)(fraction)
+
+
+def narrowest_vessel(cell_volume: float) -> float:
+    """The diameter in m at which the in vivo viscosity becomes infinite."""
+    return 1.1e-6 * float(np.cbrt(cell_volume / _HUMAN_CELL_VOLUME))
+
+
+class InVivoViscosity:
+    """:func:`blood_viscosity` in some vessels, as a function of their haematocrits alone."""
+
+    def __init__(self, diameter: Floats, plasma_viscosity: float, cell_volume: float) -> None:
+        # The law was fitted to human cells, in micrometres.
+        d = 1e6 * diameter * np.cbrt(_HUMAN_CELL_VOLUME / cell_volume)
+        wall_layer = np.square(d / (d - 1.1))
+        narrow = 1 / (1 + 1e-11 * d**12)
+        at_45_percent = 6 * np.exp(-0.085 * d) + 3.2 - 2.44 * np.exp(-0.06 * d**0.645)
+        self._exponent = (0.8 + np.exp(-0.075 * d)) * (narrow - 1) + narrow
+        self._plasma = plasma_viscosity * wall_layer
+        self._cells = self._plasma * wall_layer * (at_45_percent - 1) / self._crowding(0.45)
+
+    def _crowding(self, hematocrit: Floats | float) -> Floats:
+        """((1 − H)^C − 1) / C, written so that it holds where C passes through zero."""
+        logarithm = np.log1p(-hematocrit)
+        return logarithm * exprel(self._exponent * logarithm)
+
+    def __call__(self, hematocrit: Floats) -> Floats:
+        return self._plasma + self._cells * self._crowding(hematocrit)
+
+    def derivative(self, hematocrit: Floats) -> Floats:
+        """That of the viscosity by the haematocrit."""
+        return -self._cells * np.exp((self._exponent - 1) * np.log1p(-hematocrit))

@@ -1,0 +1,1 @@
+"""Blood in microvessels: pressure, flow and haematocrit together."""
