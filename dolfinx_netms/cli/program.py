@@ -20,7 +20,16 @@ import numpy as np
 
 from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning
 from dolfinx_netms.base.stopping import stopping_at_once
-from dolfinx_netms.cli import breakthrough, demo, generate, info, permeability, properties, solve
+from dolfinx_netms.cli import (
+    blood,
+    breakthrough,
+    demo,
+    generate,
+    info,
+    permeability,
+    properties,
+    solve,
+)
 from dolfinx_netms.cli.progress import showing_progress
 
 _PROGRAM = "dolfinx-netms"
@@ -30,6 +39,7 @@ _COMMANDS = {
     "permeability": (permeability, "the absolute permeability of a pore network"),
     "properties": (properties, "porosity, permeability, formation factor and tortuosity"),
     "breakthrough": (breakthrough, "the breakthrough curve of a tracer"),
+    "blood": (blood, "pressure, flow and haematocrit in a network of microvessels"),
     "solve": (solve, "solve a steady or transient problem on a network file"),
     "generate": (generate, "write one of the paper's test cases to a file"),
 }
