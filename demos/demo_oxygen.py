@@ -10,7 +10,7 @@
 #
 # Blood crosses a sheet of tissue through an uneven grid of capillaries. Haemoglobin gives up its
 # oxygen as the pressure falls, and the tissue takes it up by Michaelis–Menten kinetics. Lengths are
-# in µm and pressures in mmHg. Run it as `python demo_oxygen.py`, with or without `mpiexec`.
+# in µm and oxygen is in mmHg. Run it as `python demo_oxygen.py`, with or without `mpiexec`.
 
 # +
 from pathlib import Path
@@ -21,6 +21,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from matplotlib.collections import LineCollection
 
 import dolfinx_netms as netms
 from dolfinx_netms import coupling
@@ -28,17 +29,29 @@ from dolfinx_netms import coupling
 grid = np.arange(49).reshape(7, 7)
 x = 20 + 60.0 * np.indices(grid.shape).reshape(2, -1).T
 edges = np.vstack([np.column_stack([g[:-1].ravel(), g[1:].ravel()]) for g in (grid, grid.T)])
-widths = np.random.default_rng(4).lognormal(0, 1.2, len(edges))
+radii = 4 * np.random.default_rng(4).lognormal(0, 0.2, len(edges))
 ends = {"artery": [grid[0, 3]], "vein": [grid[-1, 3]]}
-vessels = netms.Network(x, edges, widths, 1.0, labels=ends).subdivided(6)
-pressures = [netms.dirichletbc(1.0, "artery"), netms.dirichletbc(0.0, "vein")]
-blood = netms.SteadyProblem(vessels, bcs=pressures).solve()
+vessels = netms.Network(x, edges, 1.0, 1.0, labels=ends).subdivided(6)
 # -
 
-# ## The blood
+# ## The red cells
+#
+# At each fork the faster branch takes more than its share of the red cells, so some capillaries
+# carry little but plasma. [`blood_flow`](../blood.md) finds the flows and the haematocrits
+# together, in SI units. Their product is the flow of red cells, which is what brings the oxygen.
+
+# +
+tubes = netms.Network(1e-6 * x, edges, 1.0, 1.0, labels=ends, edge_data={"radius": 1e-6 * radii})
+pressures = [netms.dirichletbc(2000.0, "artery"), netms.dirichletbc(0.0, "vein")]
+blood = netms.blood_flow(tubes, bcs=pressures, hematocrit=0.45)
+hematocrit = tubes.gather_edges(blood.hematocrit)
+share_of_cells = hematocrit * tubes.gather_edges(blood.flux()) / (0.45 * blood.rate("artery"))
+# -
+
+# ## The oxygen in them
 #
 # The network's unknown is the oxygen content, as a share of what haemoglobin can bind, because that
-# is what the flow carries. Hill's curve, with a little dissolved oxygen, gives the content at each
+# is what the cells carry. Hill's curve, with a little dissolved oxygen, gives the content at each
 # pressure. The wall passes oxygen in proportion to the difference in pressure.
 
 # +
@@ -67,7 +80,7 @@ problem = coupling.NonlinearSteadyProblem(
     vessels.with_conductance(0.0),
     exchange,
     bcs=[netms.dirichletbc(arterial, "artery")],
-    flow=blood.flux() * 6000 / blood.rate("artery"),
+    flow=np.repeat(6000 * share_of_cells, 6),
     guess=arterial,
 )
 solution = problem.solve()
@@ -79,16 +92,21 @@ samples = MPI.COMM_WORLD.gather(samples)
 nodes, carried = vessels.gather(vessels.x), solution.on_network.gather()
 if MPI.COMM_WORLD.rank == 0:
     print(f"{solution.iterations:.0f} Newton steps; the tissue takes {extracted:.0%} of the oxygen")
-    figure, axes = plt.subplots(figsize=(7, 4.6), layout="constrained")
+    figure, (left, axes) = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
+    lines = LineCollection(x[edges], array=hematocrit, linewidths=radii, cmap="viridis")
+    left.add_collection(lines)
+    left.set(aspect="equal", xlim=(0, 400), ylim=(0, 400), xlabel="µm")
+    left.set_title("Blood enters on the left")
+    figure.colorbar(lines, label="haematocrit")
     tissue = axes.tricontourf(
         *np.vstack(samples).T, np.arange(0, 91, 5), cmap="magma", extend="min"
     )
     dots = axes.scatter(*nodes.T[:2], c=carried, s=16, cmap="coolwarm", vmin=0, vmax=1)
-    axes.set(aspect="equal", xlabel="µm", title="Blood enters on the left")
+    axes.set(aspect="equal", xlabel="µm", title="Oxygen")
     figure.colorbar(dots, label="saturation of the blood")
     figure.colorbar(tissue, label="oxygen in the tissue, mmHg")
     Path("out").mkdir(exist_ok=True)
     figure.savefig("out/oxygen.png", dpi=100)
 # -
 
-# ![Oxygen in the capillaries and in the tissue](../images/oxygen.png)
+# ![The haematocrit, and the oxygen in the capillaries and in the tissue](../images/oxygen.png)
