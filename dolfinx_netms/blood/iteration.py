@@ -136,7 +136,7 @@ class BloodIteration:
         size = np.abs(flow)
         noise = _UNRESOLVED * global_max(self._comm, np.nan_to_num(pressure.u))
         is_resolved = size > noise * pressure.network.conductance
-        total, count = global_sum(self._comm, [size @ is_resolved, is_resolved.sum()])
+        total, count = global_sum(self._comm, [float(size @ is_resolved), int(is_resolved.sum())])
         least = _STAGNANT * total / count if count else np.inf
         return np.where(is_resolved | (size > least), flow, 0.0)
 

@@ -1,7 +1,7 @@
 """What the flow of blood returns."""
 
 from dataclasses import dataclass, fields
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import InputError
@@ -29,7 +29,7 @@ class BloodFlow(Solution):
     settled: bool
 
     @classmethod
-    def of(cls, pressure: Solution, **added: object) -> "BloodFlow":
+    def of(cls, pressure: Solution, **added: Any) -> "BloodFlow":
         """A solution for the pressure, with more attributes.
 
         :meta private:
