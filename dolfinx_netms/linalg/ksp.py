@@ -31,6 +31,7 @@ class KspSolver:
         overrides: The user's, which win.
         preconditioner: A context for a PETSc PC of type ``python``.
         fields: The named parts of the unknowns, in case the options ask for a field split.
+        describe: Adds to the index set of a named part what its preconditioner should know.
         is_scaled: Whether the matrix is of order one already.
     """
 
@@ -42,11 +43,13 @@ class KspSolver:
         *,
         preconditioner: object | None = None,
         fields: Fields = dict,
+        describe: Callable[[str, PETSc.IS], None] = lambda name, rows: None,
         is_scaled: bool = False,
     ) -> None:
         PETSc.garbage_cleanup(matrix.comm)
         self.iterations = 0
         self._is_scaled = is_scaled
+        self._describe = describe
         self._solution, self._rhs = matrix.createVecs()
         self._scale = self._scale_of(matrix)
         self.factorisations = 1
@@ -95,7 +98,8 @@ class KspSolver:
                     first = ksp.getOperators()[0].getOwnershipRange()[0]
                     for name, rows in fields().items():
                         numbers = (first + rows).astype(PETSc.IntType)
-                        ksp.pc.setFieldSplitIS((name, PETSc.IS().createGeneral(numbers, ksp.comm)))
+                        self._describe(name, part := PETSc.IS().createGeneral(numbers, ksp.comm))
+                        ksp.pc.setFieldSplitIS((name, part))
                 ksp.setUp()
                 ksp.setUpOnBlocks()
                 # The blocks' solvers read their options only now.

@@ -74,7 +74,7 @@ def is_balanced(step: Step, y: Floats, tol: float) -> bool:
     imbalance = constant * step.imbalance(y, unfed=True)
     fed = np.flatnonzero(equations.fed)
     turnover = np.abs(imbalance[fed]).sum() + np.abs(constant * step.source) @ equations.free
-    nodes = fed[fed < equations.first.size]
+    nodes = fed[fed < len(equations.network.x)]
     noise = 1e-16 * np.abs(equations.graph.degree[nodes] * y[nodes]).sum()
     imbalance[fed] = 0.0
     sums = [imbalance @ ~equations.floating.members, turnover, noise]
