@@ -8,6 +8,9 @@ from dolfinx_netms.analysis.response import response_space
 from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning
 from dolfinx_netms.blood.flow import blood_flow
 from dolfinx_netms.equations.records import Average, Rate
+from dolfinx_netms.forms.domain import Domain
+from dolfinx_netms.forms.problem import FormProblem
+from dolfinx_netms.forms.solution import FormSolution
 from dolfinx_netms.io import read_network
 from dolfinx_netms.linalg.preconditioner import ApproximateCholesky
 from dolfinx_netms.network.graph import Network
@@ -35,6 +38,9 @@ __all__ = [
     "Basis",
     "ConvergenceError",
     "Demand",
+    "Domain",
+    "FormProblem",
+    "FormSolution",
     "InputError",
     "Load",
     "Modulated",

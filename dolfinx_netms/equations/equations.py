@@ -24,7 +24,7 @@ class Equations:
     They never change. Making them, and all methods, are collective.
 
     Args:
-        unknowns: What y holds. The first is the network's, of which rates and records are taken.
+        unknowns: What y holds. The first is on a network, and is the one of rates and averages.
         terms: The terms.
         fixed: This rank's rows whose values are given.
         steady: Whether the problem is steady.
@@ -50,8 +50,9 @@ class Equations:
         self.steady = steady
         self.size = unknowns.size
         self.first = next(iter(unknowns))
-        assert self.first.network is not None
-        self.network = self.first.network
+        network = self.first.network or self.first.host
+        assert network is not None
+        self.network = network
         self.nonlinear = [term for term in terms if isinstance(term, NonlinearTerm)]
         self.stiffness = Operator.of(unknowns, (b for t in terms for b in t.stiffness), "stiffness")
         self.mass = Operator.of(unknowns, (b for t in terms for b in t.mass), "mass")
@@ -64,7 +65,7 @@ class Equations:
             anchored_graph(unknown, self.typical, self.mass, self.held)
             for unknown in unknowns
             if unknown.network is not None
-        ]
+        ] or [AnchoredGraph(network, np.ones(len(network.x), dtype=bool), network.capacity)]
         self.graph = self.graphs[0].network
         self.floating = FloatingClusters(self.graphs, self.size, steady=steady)
         self.free = ~(fixed | followers | self.floating.pinned)

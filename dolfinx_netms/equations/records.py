@@ -1,5 +1,6 @@
 """The numbers that a user may ask for at every step."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
@@ -54,6 +55,14 @@ class Average:
         return mask / network.comm.allreduce(mask.sum())
 
 
+class Functional(ABC):
+    """Any number that follows from all the values."""
+
+    @abstractmethod
+    def __call__(self, y: Floats) -> float:
+        """The number. Collective."""
+
+
 Quantity = Rate | Average
 Record = Mapping[str, Quantity]
 
@@ -63,6 +72,6 @@ def checked_record(record: Record | None) -> Record:
     if not isinstance(record, Mapping | None):
         raise InputError("record must be a dictionary from names to a Rate or an Average each")
     for name, quantity in (record or {}).items():
-        if not isinstance(quantity, Quantity):
+        if not isinstance(quantity, Quantity | Functional):
             raise InputError(f"the record {name!r} must be a Rate or an Average, not {quantity!r}")
     return record or {}

@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.numbering import Numbering
 from dolfinx_netms.base.parallel import global_range
+from dolfinx_netms.linalg.sparse_matrix import VectorField
 from dolfinx_netms.network.graph import Network
 
 
@@ -26,6 +27,8 @@ class Unknown:
         network: The network, if it has one value at each node.
         points: Gives the coordinates of its rows, if they are one scalar's values at points.
         components: The rows of each quantity with a unit of its own, if there are several.
+        host: The network, if it has several values at each node.
+        vector: Its shape as multigrid needs it, if it has one vector at each of some points.
     """
 
     name: str
@@ -35,13 +38,20 @@ class Unknown:
     network: Network | None = None
     points: Callable[[], Floats] | None = None
     components: Sequence[Indices] | None = None
+    host: Network | None = None
+    vector: VectorField | None = None
 
     @classmethod
-    def on_nodes(cls, network: Network) -> "Unknown":
-        """One value at each node."""
-        size = len(network.x)
+    def on_nodes(
+        cls, network: Network, name: str = "network", width: int | None = None
+    ) -> "Unknown":
+        """One value at each node, or a vector of some width."""
+        size = len(network.x) * (width or 1)
         ones = np.broadcast_to(1.0, size)
-        return cls("network", network.comm, size, ones, network, lambda: network.x)
+        if width is None:
+            return cls(name, network.comm, size, ones, network, lambda: network.x)
+        vector = VectorField(width, lambda: network.x)
+        return cls(name, network.comm, size, ones, host=network, vector=vector)
 
     def base_level(self, values: Floats) -> float:
         """The level nearest to zero within the range of some values. Collective.

@@ -23,15 +23,11 @@ class Dofs:
 
     Args:
         spaces: The spaces.
-        forms: A compiled form on each, to tell apart conditions on spaces with one dofmap.
         comm: The communicator.
     """
 
-    def __init__(
-        self, spaces: Sequence[fem.FunctionSpace], forms: Sequence[fem.Form], comm: MPI.Comm
-    ) -> None:
+    def __init__(self, spaces: Sequence[fem.FunctionSpace], comm: MPI.Comm) -> None:
         self.spaces = spaces
-        self._forms = forms
         self._comm = comm
         self.sizes = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in spaces]
         self.size = sum(self.sizes)
@@ -60,9 +56,8 @@ class Dofs:
         index_map = bc.function_space.dofmap.index_map
         found = [k for k, V in enumerate(self.spaces) if V.dofmap.index_map is index_map]
         if len(found) > 1:
-            found = [
-                k for k in found if self._forms[k].function_spaces[0].contains(bc.function_space)
-            ]
+            # A condition keeps only the C++ side of its space.
+            found = [k for k in found if self.spaces[k]._cpp_object.contains(bc.function_space)]
         if len(found) != 1:
             raise InputError(
                 f"DOLFINx Dirichlet condition {number} is not on the function space of a, or on "

@@ -4,15 +4,19 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.common import IndexMap
+from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_netms.base.arrays import Indices
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.base.petsc import local_rows
+from dolfinx_netms.base.parallel import global_any
+from dolfinx_netms.base.petsc import create_matrix, local_rows
 
 
 def space_of(form: ufl.Form, name: str, rank: int) -> fem.FunctionSpace:
@@ -47,7 +51,7 @@ def without_parts(form: ufl.Form) -> ufl.Form:
 
 def compiled(form: ufl.Form, name: str, entity_maps: Sequence[Any] | None) -> fem.Form:
     """The form for DOLFINx's assemblers. Collective."""
-    dtype = form.arguments()[0].ufl_function_space().mesh.geometry.x.dtype
+    dtype = form.integrals()[0].ufl_domain().ufl_cargo().geometry.x.dtype
     values = [each.x.array for each in form.coefficients()] + [c.value for c in form.constants()]
     if wrong := {str(each.dtype) for each in values if each.dtype != dtype}:
         raise InputError(f"{name} is on a {dtype} mesh, but has coefficients of {wrong.pop()}")
@@ -57,6 +61,59 @@ def compiled(form: ufl.Form, name: str, entity_maps: Sequence[Any] | None) -> fe
             "entity_maps, as for dolfinx.fem.form"
         )
     return fem.form(without_parts(form), dtype=dtype, entity_maps=entity_maps)
+
+
+class Snapshot:
+    """Tells when some functions, constants or arrays have changed."""
+
+    def __init__(self, inputs: Sequence[Any]) -> None:
+        self._inputs = inputs
+        self._copies: list[np.ndarray] | None = None
+
+    def _arrays(self) -> list[np.ndarray]:
+        return [
+            each.x.array if isinstance(each, fem.Function) else getattr(each, "value", each)
+            for each in self._inputs
+        ]
+
+    def is_stale(self, comm: MPI.Comm) -> bool:
+        """Whether any differs from when it was taken, or it never was. Collective."""
+        if self._copies is None:
+            return True
+        pairs = zip(self._arrays(), self._copies, strict=True)
+        return global_any(comm, [now.tobytes() != then.tobytes() for now, then in pairs])
+
+    def take(self) -> None:
+        """Note the present values."""
+        self._copies = [array.copy() for array in self._arrays()]
+
+
+def inputs_of(form: ufl.Form, assembled: fem.Form) -> list[Any]:
+    """All that a form's value depends on."""
+    return [*form.coefficients(), *form.constants(), assembled.mesh.geometry.x]
+
+
+def num_own_entries(V: fem.FunctionSpace) -> int:
+    """How many entries of a function's array are this rank's own. A sub-space has its parent's."""
+    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+
+
+def part_of(part: fem.FunctionSpace) -> tuple[fem.FunctionSpace, Indices | slice]:
+    """A space or sub-space standing by itself, and where its own dofs are in the whole."""
+    if not len(part.component()):
+        return part, slice(None)
+    V, in_parent = part.collapse()
+    return V, np.ravel(in_parent)[: num_own_entries(V)]
+
+
+def picking_matrix(comm: MPI.Comm, V: fem.FunctionSpace, picked: Indices | slice) -> PETSc.Mat:
+    """The matrix that gives some of this rank's own entries of a function. Collective."""
+    size = num_own_entries(V)
+    numbers = global_dofs(V, np.arange(size)[picked])
+    entries = (np.ones(len(numbers)), numbers, np.arange(len(numbers) + 1))
+    return create_matrix(
+        comm, sparse.csr_array(entries, (len(numbers), comm.allreduce(size))), size
+    )
 
 
 def global_dofs(V: fem.FunctionSpace, local: Indices) -> Indices:

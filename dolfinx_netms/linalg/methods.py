@@ -90,21 +90,33 @@ def _for_semidefinite(
 def _is_worth_factorising(matrix: SparseMatrix, rows: sparse.csr_array) -> bool:
     comm = matrix.comm
     size = rows.shape[1]
-    if not all(split.points or split.norms for split in matrix.splits):
+    if not all(split.points or split.norms or split.vector for split in matrix.splits):
         # No iterative method serves every mixed or vector form.
         return True
-    dofs = comm.allreduce(sum(split.size for split in matrix.splits if split.name != "network"))
+    if vectors := [split.vector for split in matrix.splits if split.vector]:
+        is_plane = not global_any(comm, [each.points()[:, 2].any() for each in vectors])
+        return size <= (_MOST_FACTORISED if is_plane else policy.SMALL_IN_3D)
+    dofs = comm.allreduce(sum(split.size for split in matrix.splits if split.on_mesh))
     if not matrix.is_graph and dofs <= _DOFS_BESIDE_COARSE:
         return True
     if policy.is_tiny(size):
         return True
+    if _has_several_quantities(matrix) and size > policy.SMALL_IN_3D and not dofs:
+        # Fields that share their nodes multiply a factor's fill.
+        return False
     if matrix.is_graph and size <= policy.SMALL_IF_THIN:
         graph = nearest_laplacian(comm, -abs(rows), matrix.points(), symmetric=True)
         if policy.is_small(graph):
             return True
-    meshes = [split.points() for split in matrix.splits if split.name != "network" and split.points]
+    meshes = [split.points() for split in matrix.splits if split.on_mesh and split.points]
     is_plane = not global_any(comm, [points[:, 2].any() for points in meshes])
     return dofs > policy.SMALL_IN_3D and is_plane and size <= _MOST_FACTORISED and 2 * dofs > size
+
+
+def _has_several_quantities(matrix: SparseMatrix) -> bool:
+    """Whether it has fields whose units may differ, so that it is no graph as a whole."""
+    names = [{s.name for s in matrix.splits if s.on_mesh is side} for side in (True, False)]
+    return max(map(len, names)) > 1
 
 
 def _iterative(matrix: SparseMatrix, options: Options) -> list[Method]:
@@ -119,11 +131,15 @@ def _iterative(matrix: SparseMatrix, options: Options) -> list[Method]:
         safe = replace(graph, is_along_flow=True)
         quick = replace(safe, options={**policy.CG, **_QUICK, "ksp_rtol": rtol})
         sweeps = Method({**_SWEEPS_ALONE, "ksp_rtol": rtol}, 0.03, is_along_flow=True)
+        if _has_several_quantities(matrix):
+            by_field = {**_GMRES, **_field_split(matrix, options), "ksp_max_it": 200}
+            return [Method(by_field, 0.03), quick, safe]
         return [quick, safe] if is_coupled else [sweeps, quick, safe]
     defaults = {**krylov, "ksp_rtol": 1e-12, "ksp_max_it": 2000}
     if not matrix.is_symmetric:
         defaults["ksp_gmres_restart"] = 100
-    if policy.asks_for_multigrid(options):
+    is_one_vector = not is_coupled and matrix.splits[0].vector and "pc_type" not in options
+    if policy.asks_for_multigrid(options) or is_one_vector:
         defaults["pc_type"] = "gamg"
     elif is_coupled and options.get("pc_type", "fieldsplit") == "fieldsplit":
         defaults |= _field_split(matrix, options)
@@ -137,10 +153,10 @@ def _field_split(matrix: SparseMatrix, options: Options) -> Options:
     for name, rows in matrix.named_rows().items():
         splits = [split for split in matrix.splits if split.name == name]
         own = {**policy.MUMPS, "pc_type": "cholesky" if matrix.is_symmetric else "lu"}
-        if all(split.points for split in splits):
-            if name != "network":
+        if all(split.points or split.vector for split in splits):
+            if splits[0].on_mesh or splits[0].vector:
                 own = {"pc_type": "gamg"}
-            elif matrix.comm.allreduce(len(rows)) > policy.SMALL_IN_3D:
+            elif matrix.comm.allreduce(len(rows)) > policy.SMALL_IN_3D / len(matrix.splits):
                 own = dict(_AS_GRAPH)
         if options.get(f"fieldsplit_{name}_pc_type") in ("ilu", "icc"):
             own = {}

@@ -2,15 +2,52 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_netms.base.arrays import Block, Floats, Indices
 from dolfinx_netms.base.parallel import global_any, global_max, global_sum
-from dolfinx_netms.base.petsc import create_matrix, fetched, local_rows, transposed
+from dolfinx_netms.base.petsc import create_matrix, create_vector, fetched, local_rows, transposed
+
+
+@dataclass(frozen=True)
+class VectorField:
+    """Rows that hold one vector at each of some points.
+
+    Attributes:
+        width: The entries of a vector.
+        points: Gives this rank's points.
+    """
+
+    width: int
+    points: Callable[[], Floats]
+
+    def describe(self, rows: PETSc.Mat | PETSc.IS) -> None:
+        """Tell multigrid of the blocks, and of the rigid motions, which cost little. Collective."""
+        comm = rows.comm.tompi4py()
+        x = self.points()
+        x = x - global_sum(comm, x.sum(axis=0)) / comm.allreduce(len(x))
+        motions = [np.tile(axis, (len(x), 1)) for axis in np.eye(self.width)]
+        for one, other in combinations(range(self.width if self.width <= 3 else 0), 2):
+            motions.append(turn := np.zeros((len(x), self.width)))
+            turn[:, one], turn[:, other] = -x[:, other], x[:, one]
+        modes = np.array([motion.ravel() for motion in motions]).T
+        modes /= np.sqrt(np.maximum(global_sum(comm, (modes**2).sum(axis=0)), 1e-300))
+        # Points on a line have a turn that moves none of them.
+        squares, axes = np.linalg.eigh(global_sum(comm, modes.T @ modes))
+        modes = modes @ (axes[:, squares > 1e-10] / np.sqrt(squares[squares > 1e-10]))
+        vectors = [create_vector(comm, mode) for mode in modes.T]
+        near_null = PETSc.NullSpace().create(vectors=vectors, comm=rows.comm)
+        rows.setBlockSize(self.width)
+        if isinstance(rows, PETSc.Mat):
+            rows.setNearNullSpace(near_null)
+        else:
+            rows.compose("nearnullspace", near_null)
 
 
 @dataclass(frozen=True)
@@ -22,12 +59,21 @@ class Split:
         size: How many there are.
         points: Gives their coordinates, if they are the values of one scalar at points.
         norms: Gives their basis functions' norms, if they are coarse coefficients.
+        vector: Their shape, if they are vectors at points.
+        on_network: Whether they are the values at a network's nodes.
     """
 
     name: str
     size: int
     points: Callable[[], Floats] | None = None
     norms: Callable[[], Floats] | None = None
+    vector: VectorField | None = None
+    on_network: bool = False
+
+    @property
+    def on_mesh(self) -> bool:
+        """Whether they are a continuum's."""
+        return not (self.on_network or self.name == "network")
 
 
 @dataclass(frozen=True)
@@ -60,6 +106,12 @@ class SparseMatrix:
     def norms(self) -> Floats:
         """The norm of each row's basis function. Collective."""
         return np.concatenate([s.norms() if s.norms else np.ones(s.size) for s in self.splits])
+
+    def describe(self, name: str | None, rows: PETSc.Mat | PETSc.IS) -> None:
+        """Tell multigrid what some named rows are, or all rows. Collective."""
+        splits = [split for split in self.splits if name in (None, split.name)]
+        if len(splits) == 1 and splits[0].vector:
+            splits[0].vector.describe(rows)
 
     def named_rows(self) -> dict[str, Indices]:
         """The positions of this rank's rows of each name."""

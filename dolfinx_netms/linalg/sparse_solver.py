@@ -108,12 +108,15 @@ class SparseSolver(Solver):
         self._graph = None
         if method.is_one_graph:
             self._graph = GraphPreconditioner(self._matrix.points()[self._order])
+        if not method.is_direct:
+            self._matrix.describe(None, operator)
         self._inner = KspSolver(
             operator,
             method.options,
             self._options,
             preconditioner=self._graph,
             fields=self._matrix.named_rows,
+            describe=self._matrix.describe,
             is_scaled=True,
         )
 

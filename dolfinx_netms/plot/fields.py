@@ -1,7 +1,7 @@
 """A network coloured by values on its nodes or edges."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy.typing as npt
 from dolfinx.mesh import Mesh
@@ -10,6 +10,7 @@ from dolfinx_netms.analysis.norms import Values, own_values
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import collective_errors, on_root
+from dolfinx_netms.forms.domain import NetworkSpace
 from dolfinx_netms.network.data import real_array
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.plot.figures import new_figure, plain
@@ -35,7 +36,8 @@ def network(
 
     Args:
         network: The network.
-        nodes: A solution, or a value for each node: of this rank, or of the whole network.
+        nodes: A solution, a domain's function, or a value for each node: of this rank, or of the
+            whole network.
         edges: Or else a value for each edge, likewise.
         mesh: A coarse mesh to draw over it.
         log: Whether the colour scale is logarithmic. Values that are not positive are then grey.
@@ -66,13 +68,19 @@ def solutions(
     return _panels(network, whole, mesh)
 
 
+def _plain(values: Any) -> Any:
+    """The array of a domain's function, or else what was given."""
+    space = getattr(values, "function_space", None)
+    return space.own(values.x.array) if isinstance(space, NetworkSpace) else values
+
+
 def _on_nodes(network: Network, values: Values, name: str) -> Floats:
-    return network.gather(own_values(network, values, name), root=0)
+    return network.gather(own_values(network, _plain(values), name), root=0)
 
 
 def _on_edges(network: Network, values: npt.ArrayLike) -> Floats:
     with collective_errors(network.comm):
-        array = real_array("edges", values)
+        array = real_array("edges", _plain(values))
         if array.shape not in (network.edge_ids.shape, (network.num_edges,)):
             raise InputError(f"edges has shape {array.shape} for {network.num_edges} edges")
     own = array if array.shape == network.edge_ids.shape else array[network.edge_ids]

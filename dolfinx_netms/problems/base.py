@@ -30,7 +30,7 @@ from dolfinx_netms.spaces.response import ResponseSpace
 from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.stepping.backward_euler import StepFailure
 from dolfinx_netms.stepping.march import march
-from dolfinx_netms.stepping.observers import Records, SavedStates
+from dolfinx_netms.stepping.observers import Records, SavedStates, Watch
 from dolfinx_netms.stepping.run import Accuracy, Run
 from dolfinx_netms.stepping.times import TimeGrid
 from dolfinx_netms.stepping.truncation import TruncationWatch
@@ -215,8 +215,8 @@ class Problem[Result](ABC):
         self._kept = Workspace(space, self._settings)
         return self._kept
 
-    def _watches(self, initial: Floats | None, loads: int) -> list[TruncationWatch]:
-        """The observer that a run on a response space needs."""
+    def _watches(self, initial: Floats | None, loads: int) -> Sequence[Watch]:
+        """The observers that a run needs besides, such as one for a response space."""
         if isinstance(self.space, ResponseSpace):
             return [TruncationWatch(self.space, initial, loads, steady=self._steady)]
         return []
@@ -265,7 +265,11 @@ class Problem[Result](ABC):
         record = checked_record(record)
         self._require_room(run, len(times), len(record))
         steps = sorted(run.grid.shares(times))
-        accuracy = Accuracy(None, steps, list(record.values()))
+        sums = [each for each in record.values() if isinstance(each, Quantity)]
+        if len(sums) < len(record):
+            # Any other record needs all the values of every step.
+            steps = list(range(1, run.grid.steps + 1))
+        accuracy = Accuracy(None, steps, sums)
         estimates: list[ErrorEstimate] = []
         if tol is not None:
             accuracy = replace(accuracy, tol=require_positive("tol", tol), with_values=controlled)
@@ -277,8 +281,10 @@ class Problem[Result](ABC):
         workspace.iterations = None
         step_times = run.grid.step_times
         saved = SavedStates(run.grid, times, len(run.loads))
-        records = Records(accuracy.every_step, len(run.loads), len(step_times), run.datum)
-        watches = self._watches(run.initial, len(run.loads)) if tol is None else []
+        records = Records(list(record.values()), len(run.loads), len(step_times), run.datum)
+        # Meeting a tolerance leaves a response space nothing to warn of.
+        is_checked = tol is not None and not isinstance(self.space, Network)
+        watches = [] if is_checked else self._watches(run.initial, len(run.loads))
 
         def result(load: int, times: Floats, steps: int) -> Result:
             is_repeatable = self._is_inexact(tol) and steps == run.grid.steps

@@ -43,7 +43,10 @@ class NodalSubspace:
         points = unknown.points
         if points is not None and kept is not None:
             points = points()[self.rows].copy
-        self.split = Split(unknown.name, self.local_size, points)
+        on_network = (unknown.network or unknown.host) is not None
+        self.split = Split(
+            unknown.name, self.local_size, points, vector=unknown.vector, on_network=on_network
+        )
 
     def restrict(self, pattern: Pattern) -> Floats:
         """Pᵀ times the unknown's rates."""

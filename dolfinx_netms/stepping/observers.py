@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.equations.equations import Equations
-from dolfinx_netms.equations.records import Quantity
+from dolfinx_netms.equations.records import Functional, Quantity
 from dolfinx_netms.stepping.backward_euler import Advance
 from dolfinx_netms.stepping.modal import Path
 from dolfinx_netms.stepping.times import TimeGrid
@@ -27,6 +27,13 @@ class Observer(Protocol):
 
     def observe_path(self, loads: slice, path: Path) -> None:
         """Take in all their states at once."""
+
+
+class Watch(Observer, Protocol):
+    """An observer that may have something to say when the run is over."""
+
+    def warn_if_exceeded(self) -> None:
+        """Say it. Collective."""
 
 
 @dataclass(frozen=True)
@@ -142,7 +149,7 @@ class SavedStates:
 
 
 class Records:
-    """Rates and averages at every step.
+    """Rates and averages, or else functionals, at every step.
 
     Args:
         quantities: What to record.
@@ -158,7 +165,9 @@ class Records:
         self, quantities: Sequence[Quantity], loads: int, steps: int, datum: float
     ) -> None:
         self._datum = datum
-        self._of_datum = datum * np.reshape([each.of_constant for each in quantities], (-1, 1))
+        self._general = [each for each in quantities if isinstance(each, Functional)]
+        shares = [] if self._general else [each.of_constant for each in quantities]
+        self._of_datum = datum * np.reshape(shares, (-1, 1))
         self._quantities = quantities
         self._functionals: Functionals | None = None
         self.values = np.zeros((loads, len(quantities), steps))
@@ -170,6 +179,10 @@ class Records:
         if not self._quantities:
             return
         run = path.run
+        if self._general:
+            for step in range(run.grid.steps + 1):
+                self.observe(step, loads, Advance(path.system, path.state(step)))
+            return
         assert run.tape.amplitudes is not None
         functionals = self._on(path.system)
         if run.initial is not None:
@@ -188,6 +201,8 @@ class Records:
         equations = state.instant.equations
         if not self._quantities:
             return np.zeros((0, len(state.instant.loads)))
+        if self._general:
+            return np.array([[each(y) for y in state.values().T] for each in self._general])
         carries_datum = self._datum and not equations.transport().is_symmetric
         if not (carries_datum or any(term.carries for term in equations.nonlinear)):
             return self._on(system)(state) + self._of_datum

@@ -11,23 +11,26 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
-from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import global_any
-from dolfinx_netms.base.petsc import create_matrix, local_rows
+from dolfinx_netms.base.petsc import local_rows
 from dolfinx_netms.equations.blocks import Block, SparseBlock
 from dolfinx_netms.equations.term import NonlinearTerm, Term
 from dolfinx_netms.equations.unknowns import Unknown, Values
 from dolfinx_netms.fem.dofs import Dofs
-from dolfinx_netms.fem.evaluate import dofs_of_one, num_owned_dofs, require_scalar_space
+from dolfinx_netms.fem.evaluate import dofs_of_one, require_scalar_space
 from dolfinx_netms.fem.forms import (
+    Snapshot,
     assembled_rows,
     assembled_vector,
     compiled,
-    global_dofs,
+    inputs_of,
     is_nothing,
+    num_own_entries,
+    part_of,
+    picking_matrix,
     space_of,
     without_parts,
 )
@@ -58,20 +61,14 @@ class Continuum(ABC):
         number, self.V, self._in_parent = _coupled_part(spaces, part)
         require_scalar_space(self.V, comm)
         self._parent = spaces[number]
-        self.unknowns = [_unknown(V, comm) for V in spaces]
+        self.unknowns = [unknown_in(V, comm) for V in spaces]
         self._coupled = self.unknowns[number]
         self._coupled.constant[self._in_parent] = dofs_of_one(self.V)
 
     def trace(self, nodes: Unknown, mean: PETSc.Mat) -> SparseBlock:
         """A matrix of nodes by the dofs of the scalar space, as a block on its whole unknown."""
         if self.V is not self._parent:
-            numbers = global_dofs(self._parent, np.arange(self._coupled.size)[self._in_parent])
-            entries = (np.ones(len(numbers)), numbers, np.arange(len(numbers) + 1))
-            shape = (len(numbers), self._comm.allreduce(self._coupled.size))
-            picking = create_matrix(
-                self._comm, sparse.csr_array(entries, shape), self._coupled.size
-            )
-            mean = mean.matMult(picking)
+            mean = mean.matMult(picking_matrix(self._comm, self._parent, self._in_parent))
         return SparseBlock(nodes, self._coupled, local_rows(mean))
 
     @abstractmethod
@@ -100,14 +97,13 @@ def _coupled_part(
     ]
     if len(found) != 1:
         raise InputError("part must be the space of just one unknown, or a sub-space of one")
-    if not len(part.component()):
-        return found[0], spaces[found[0]], slice(None)
-    V, in_parent = part.collapse()
-    return found[0], V, np.ravel(in_parent)[: num_owned_dofs(V)]
+    V, in_parent = part_of(part)
+    return found[0], V if len(part.component()) else spaces[found[0]], in_parent
 
 
-def _unknown(V: fem.FunctionSpace, comm: MPI.Comm) -> Unknown:
-    size = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+def unknown_in(V: fem.FunctionSpace, comm: MPI.Comm) -> Unknown:
+    """The unknown of a function space. Its potential is zero until that is filled in."""
+    size = num_own_entries(V)
     element = V.ufl_element()
     if element.is_mixed:
         parts = [np.unique(V.sub(k).dofmap.list) for k in range(V.num_sub_spaces)]
@@ -135,24 +131,19 @@ class _Bilinear:
     def __init__(
         self, form: ufl.Form, name: str, unknown: Unknown, entity_maps: Sequence[Any] | None
     ) -> None:
-        self._form = form
         self._name = name
         self._unknown = unknown
         self._compiled = compiled(form, name, entity_maps)
-        self._inputs: list[np.ndarray] = []
+        self._inputs = Snapshot(inputs_of(form, self._compiled))
 
     def block(self) -> SparseBlock:
         unknown = self._unknown
-        inputs = [function.x.array for function in self._form.coefficients()]
-        inputs += [constant.value for constant in self._form.constants()]
-        inputs.append(self._compiled.mesh.geometry.x)
-        is_same = self._inputs and all(map(np.array_equal, inputs, self._inputs))
-        if global_any(unknown.comm, not is_same):
+        if self._inputs.is_stale(unknown.comm):
             block = _block(unknown, unknown, self._compiled)
             if global_any(unknown.comm, ~np.isfinite(block.rows.data)):
                 raise InputError(f"{self._name} is not finite; check its coefficients")
             self._block = block
-            self._inputs = [array.copy() for array in inputs]
+            self._inputs.take()
         return self._block
 
 
@@ -179,7 +170,7 @@ class LinearForms(Continuum):
             [] if m is None else [_Bilinear(m, "the mass form", self._coupled, entity_maps)]
         )
         self._load = None if L is None else compiled(L, "the form L", entity_maps)
-        self.dofs = Dofs([V], [], comm)
+        self.dofs = Dofs([V], comm)
         self._term = Term()
 
     def term(self) -> Term:
@@ -246,7 +237,7 @@ class ResidualForms(Continuum, NonlinearTerm):
         forms = self._storage.forms | self._flux.forms
         if missing := set(range(len(functions))) - forms.keys():
             raise InputError(f"unknown {missing.pop()} has no form")
-        self.dofs = Dofs(spaces, [forms[row] for row in range(len(spaces))], comm)
+        self.dofs = Dofs(spaces, comm)
         self.stores = bool(self._storage.forms)
         self.precision = max(float(np.finfo(form.dtype).eps) for form in forms.values())
 
