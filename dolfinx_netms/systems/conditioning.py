@@ -91,9 +91,12 @@ def _has_little_contrast(equations: Equations, jacobian: Operator) -> bool:
 
 
 def _worst_place(equations: Equations, errors: Floats) -> str:
-    network = equations.network
-    worst = global_max(network.comm, errors)
-    lost = network.node_ids[errors[: len(network.x)] >= 0.9 * worst]
-    if not global_any(network.comm, len(lost)):
-        return "the continuum, or of some part of it"
-    return f"the part around node {global_range(network.comm, lost)[0]:.0f}"
+    comm = equations.network.comm
+    worst = global_max(comm, errors)
+    for unknown, own in equations.unknowns.split(errors).items():
+        if network := unknown.network or unknown.host:
+            width = unknown.vector.width if unknown.vector else 1
+            lost = network.node_ids[np.flatnonzero(own >= 0.9 * worst) // width]
+            if global_any(comm, len(lost)):
+                return f"the part around node {global_range(comm, lost)[0]:.0f}"
+    return "the continuum, or of some part of it"
