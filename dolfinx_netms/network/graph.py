@@ -22,6 +22,7 @@ from dolfinx_netms.base.parallel import (
     reject_anywhere,
     unlimited,
 )
+from dolfinx_netms.network.closure import CLOSED, closed_edges
 from dolfinx_netms.network.clusters import shared_clusters
 from dolfinx_netms.network.data import NetworkData, bad_coefficient, item_numbers, network_data
 from dolfinx_netms.network.partition import Part, split
@@ -43,7 +44,7 @@ class Network:
         x: Node coordinates, of shape (nodes, 1 to 3).
         edges: The two nodes of each edge, counted from 0. Repeated edges add up; a loop carries
             nothing.
-        conductance: One number, or one per edge. Zero means no edge.
+        conductance: One number, or one per edge. Zero closes an edge; see :attr:`closed`.
         capacity: One number, or one per node. Zero is allowed.
         labels: Named sets of nodes, as masks or node numbers. The faces of the box get the labels
             ``left``/``right``, ``front``/``back`` (3D only) and ``bottom``/``top``, where those
@@ -161,6 +162,16 @@ class Network:
         size = len(self.x) + self.index_map.num_ghosts
         return (sum_by(first, weights, size) + sum_by(second, weights, size))[: len(self.x)]
 
+    @property
+    def closed(self) -> Mask:
+        """Which of this rank's edges are closed, and so have no wall and no pieces. Collective.
+
+        A conductance of zero closes an edge. But if all are zero, they are taken to carry a solute
+        that does not diffuse. For a mix of the two kinds, see :meth:`with_conductance`.
+        """
+        conducts = global_any(self.comm, self.conductance)
+        return closed_edges(self.conductance, self.edge_data, conducts)
+
     def nodes(self, where: Nodes) -> Indices:
         """The user's numbers of a set of nodes, ascending and the same on each rank. Collective.
 
@@ -244,14 +255,19 @@ class Network:
         )
         return data if self.comm.rank == 0 else None
 
-    def with_conductance(self, conductance: npt.ArrayLike | None) -> Self:
+    def with_conductance(
+        self, conductance: npt.ArrayLike | None, *, closed: npt.ArrayLike | None = None
+    ) -> Self:
         """A copy with other conductances, which shares all else with this one. Collective.
 
         Assign it to a problem's ``space``, and the problem keeps what it can of its set-up.
 
         Args:
             conductance: One number, or one per edge in the user's order, read on rank 0. Or, on
-                every rank, one for each of its own edges. Zero closes an edge.
+                every rank, one for each of its own edges.
+            closed: The user's numbers of the closed edges, or a mask over all, on every rank. Their
+                conductance becomes zero, and any other with zero is open to a flow. By default an
+                edge that stops conducting is closed, unless all do.
 
         Example:
             >>> chain = netms.Network([0, 1, 2], [[0, 1], [1, 2]], conductance=1, capacity=1)
@@ -259,6 +275,14 @@ class Network:
             2
         """
         own = self._coefficients(conductance, "conductance", "edge")
+        conducts = global_any(self.comm, own)
+        shut = (own == 0) & (self.closed | (conducts & (self.conductance > 0)))
+        if closed is not None:
+            with collective_errors(self.comm):
+                numbers = item_numbers(closed, self.num_edges, "closed", "edge")
+            shut = np.isin(self.edge_ids, numbers)
+            own[shut] = 0.0
+            conducts = global_any(self.comm, own)
         touching = on_touching_edges(self.comm, self.index_map, self.touching_edges, own)
         touching.flags.writeable = False
         copy = self._copy()
@@ -273,6 +297,8 @@ class Network:
         copy.physics = copy.viscosity = copy.diffusivity = None
         # It would stand in for the new conductances in a permeability.
         copy.edge_data.pop("hydraulic_factor", None)
+        if CLOSED in self.edge_data or global_any(self.comm, shut != ((own == 0) & conducts)):
+            copy.edge_data[CLOSED] = shut
         return copy
 
     def with_capacity(self, capacity: npt.ArrayLike | None) -> Self:
@@ -283,7 +309,7 @@ class Network:
         return copy
 
     def subdivided(self, parts: npt.ArrayLike | None) -> Self:
-        """A copy with each edge split into equal pieces, for walls that leak. Collective.
+        """A copy with each open edge split into equal pieces, for walls that leak. Collective.
 
         Nodes keep their numbers and labels, and the new ones follow, edge by edge. The pieces take
         their edge's place in the order of the edges. Conductances in series stay the same, and so

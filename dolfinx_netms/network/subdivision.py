@@ -8,13 +8,15 @@ import numpy.typing as npt
 
 from dolfinx_netms.base.arrays import Floats, Indices, scale_rows, sum_by
 from dolfinx_netms.base.errors import InputError, reject_any
+from dolfinx_netms.network.closure import closed_edges
 from dolfinx_netms.network.data import NetworkData, real_array
 
 
 def subdivide(data: NetworkData, parts: npt.ArrayLike | None) -> NetworkData:
     """The network with each edge in some pieces, as ``Network.subdivided`` describes it."""
     first, second = data.edges.T
-    is_tube = (data.conductance > 0) & (first != second)
+    closed = closed_edges(data.conductance, data.edge_data, bool(data.conductance.any()))
+    is_tube = ~closed & (first != second)
     counts = np.where(is_tube, _checked_parts(parts, len(is_tube)), 1)
     edge = np.repeat(np.arange(len(counts)), counts)
     piece = np.arange(len(edge)) - (np.cumsum(counts) - counts)[edge]
