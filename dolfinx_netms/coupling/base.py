@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.common import Timer
 
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.coupling.blocks import BlockSystem, block_system
+from dolfinx_netms.coupling.fluid import Coupling, crossings_by_coupling
+from dolfinx_netms.coupling.joint import Joint
 from dolfinx_netms.coupling.link import Link
-from dolfinx_netms.coupling.solution import CoupledSolution, Coupling
+from dolfinx_netms.coupling.solution import CoupledSolution
+from dolfinx_netms.coupling.structure import GivenForms
 from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.equations.term import Term
 from dolfinx_netms.equations.unknowns import Unknown
@@ -33,7 +35,9 @@ type AnyBC = fem.DirichletBC | DirichletBC
 class CoupledProblem(Problem[CoupledSolution]):
     """It adds a continuum's unknowns, terms and loads to those of a network."""
 
-    def _couple(self, continuum: Continuum, couplings: Coupling | Sequence[Coupling]) -> None:
+    def _couple(
+        self, continuum: Continuum, forms: GivenForms, couplings: Coupling | Sequence[Coupling]
+    ) -> None:
         listed = tuple(couplings) if isinstance(couplings, Sequence) else (couplings,)
         if not listed or not all(isinstance(coupling, Coupling) for coupling in listed):
             raise InputError("couplings must be an Exchange or an Interface, or a list of them")
@@ -41,7 +45,12 @@ class CoupledProblem(Problem[CoupledSolution]):
             raise InputError("the same coupling is listed twice")
         self._continuum = continuum
         self._couplings = listed
-        self._links: list[Link | None] = [None] * len(listed)
+        self._joints = [Joint(coupling, continuum, forms) for coupling in listed]
+        self._fixed_dofs: Mask | None = None
+
+    @property
+    def _links(self) -> list[Link | None]:
+        return [joint.link for joint in self._joints]
 
     def __repr__(self) -> str:
         kinds = ", ".join(type(coupling).__name__ for coupling in self._couplings)
@@ -66,18 +75,29 @@ class CoupledProblem(Problem[CoupledSolution]):
     def _unknowns(self) -> list[Unknown]:
         return [*super()._unknowns(), *self._continuum.unknowns]
 
+    def _fluid(self) -> tuple[Floats | None, Floats | None]:
+        flow, _ = super()._fluid()
+        crossings = crossings_by_coupling(self.network, self.flow, flow, self._couplings)
+        for joint, own in zip(self._joints, crossings, strict=True):
+            joint.read(self._unknowns()[0], flow, own, self._fixed_dofs)
+        rates = [crossing.rates for own in crossings for crossing in own]
+        return flow, np.sum(rates, axis=0) if rates else None
+
     @single_threaded
     def _terms(self) -> list[Term]:
+        # Reading the flow brings the joints up to date.
         terms = super()._terms()
-        nodes = self._unknowns()[0]
-        continuum = self._continuum
-        for number, coupling in enumerate(self._couplings):
-            with Timer("netms: couplings"):
-                link = coupling.link(continuum.V, self.network, self._links[number])
-            self._links[number] = link
-            trace = self._reused(("trace", number), continuum.trace, nodes, link.mean)
-            terms.append(self._reused(("coupling", number), Link.term, link, trace))
-        return terms
+        return terms + [joint.term for joint in self._joints]
+
+    def _read(self, loads: Sequence[Load], datum: float = 0.0) -> tuple[Equations, list[Loads]]:
+        equations, read = super()._read(loads, datum)
+        for joint in self._joints:
+            if osmosis := joint.load:
+                rates = np.zeros(equations.size)
+                equations.unknowns.add(rates, osmosis)
+                for each in read:
+                    each.add(PatternInTime(Pattern.of(rates), is_lift=False))
+        return equations, read
 
     def _equations(self, fixed: Mask, *others: Term) -> Equations:
         # The forms' coefficients need no values before a solve, so they are read only here.
@@ -92,7 +112,7 @@ class CoupledProblem(Problem[CoupledSolution]):
         dofs = self._continuum.dofs
         first = len(self.network.x)
         bcs = [_sorted_conditions(self.bcs if load.bcs is None else load.bcs) for load in loads]
-        fixed_dofs = dofs.fixed([on_dofs for _, on_dofs in bcs])
+        fixed_dofs = self._fixed_dofs = dofs.fixed([on_dofs for _, on_dofs in bcs])
         own = [replace(load, bcs=on_nodes) for load, (on_nodes, _) in zip(loads, bcs, strict=True)]
         read, fixed = super()._read_loads(own, datum)
         source = Pattern.of(self._continuum.load(), first)
@@ -127,6 +147,9 @@ class CoupledProblem(Problem[CoupledSolution]):
         if len(values) and (datum := solution._history.datum):
             dofs = dofs + datum * self._constant()
         transfers = transfers.reshape(len(values), len(self._couplings), nodes)
+        if len(values):
+            pairs = zip(self._joints, transfers[-1], strict=True)
+            solution._crossings.extend(joint.crossing(rates, dofs[-1]) for joint, rates in pairs)
         return CoupledSolution(
             solution, continuum.dofs, continuum.is_list, dofs, self._couplings, transfers
         )

@@ -10,17 +10,20 @@ from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import InputError, warn
+from dolfinx_netms.base.parallel import reject_anywhere
 from dolfinx_netms.base.petsc import create_matrix, local_rows
 from dolfinx_netms.coupling.algebra import as_means, sum_rows
 from dolfinx_netms.coupling.link import Link, fits, reused
-from dolfinx_netms.coupling.wall import (
-    edge_values,
-    share_out,
-    wall_integrals,
-    warn_of_long_edges,
-)
+from dolfinx_netms.coupling.wall import edge_values, share_out, wall_integrals
 from dolfinx_netms.fem.evaluate import num_owned_dofs
-from dolfinx_netms.network.fields import EdgeField, Field, basis_at_nodes, nonnegative_values
+from dolfinx_netms.network.fields import (
+    EdgeField,
+    Field,
+    basis_at_nodes,
+    depends_on_time,
+    nodal_values,
+    nonnegative_values,
+)
 from dolfinx_netms.network.graph import Network, Nodes
 from dolfinx_netms.terms.laws import Law
 
@@ -29,12 +32,38 @@ class _Embedded:
     """Where the nodes of an exchange see the continuum."""
 
     radius: EdgeField | None
+    reflection: Field | None
 
-    def _link(self, V: FunctionSpace, network: Network, earlier: Link | None, beta: Floats) -> Link:
-        active = beta > 0
+    def reflected(self, network: Network) -> Floats:
+        """σ at this rank's nodes. Collective.
+
+        :meta private:
+        """
+        if self.reflection is None:
+            return np.zeros(len(network.x))
+        sigma = nonnegative_values(network, self.reflection, "the reflection")
+        ids = network.node_ids
+        reject_anywhere(
+            network.comm,
+            sigma > 1,
+            ids,
+            "nodes",
+            lambda i: f"the reflection is {sigma[i]:g} at node {ids[i]}, but must be from 0 to 1",
+        )
+        return sigma
+
+    def _link(
+        self,
+        V: FunctionSpace,
+        network: Network,
+        earlier: Link | None,
+        beta: Floats,
+        active: Mask,
+        flow: Floats | None,
+    ) -> Link:
         radii = np.zeros(len(network.edges))
         if self.radius is not None:
-            radii = edge_values(network, self.radius, "the radius")
+            radii = edge_values(network, self.radius, "the radius", flow)
         geometry = [V.mesh.geometry.x.copy(), active, radii]
         if link := reused(earlier, network, geometry, beta):
             return link
@@ -58,7 +87,7 @@ class _Embedded:
             raise InputError("a wall is not defined on a surface mesh in 3D; give no radius")
         cell_size = np.full(count, np.inf)
         cell_size[active] = at_nodes.cell_size
-        walls = wall_integrals(V, network, self.radius, cell_size)
+        walls = wall_integrals(V, network, radii, cell_size)
         bare = active & (abs(walls).sum(axis=1) == 0)
         has_wall = share_out(network, radii) > 0
         if lost := network.comm.allreduce(network.node_ids[bare & has_wall].tolist()):
@@ -87,7 +116,9 @@ class _Embedded:
 class Exchange(_Embedded):
     """Node i passes β_i (u_i − p_i) to the continuum around it.
 
-    Only nodes with β > 0 need to lie in the mesh.
+    Only nodes with β > 0, or where fluid crosses, need to lie in the mesh. If the problem's
+    ``flow`` is a coupled solution, whose fluid J_i leaves the node, then β acts as an edge's
+    conductance does beside the flow (1 − σ_i) J_i. These are Kedem and Katchalsky's equations.
 
     Args:
         conductance: β at each node, not negative; see :func:`wall_conductance`.
@@ -96,21 +127,61 @@ class Exchange(_Embedded):
             and the rate is spread over that wall. What sticks out of the mesh is left out of the
             mean. Without it, p_i is p at the node: a point source, which in 2D and 3D does not
             converge once the cells are smaller than the edges.
+        reflection: σ at each node, from 0 to 1: the share of a solute that the wall holds back
+            from the fluid that crosses it. By default none is.
+        osmotic_pressure: For a flow, the node's osmotic pressure less the continuum's. The node
+            then passes β_i (u_i − p_i − σ_i Δπ_i), so give a ``reflection`` too.
     """
 
     conductance: Field
     _: KW_ONLY
     radius: EdgeField | None = None
+    reflection: Field | None = None
+    osmotic_pressure: Field | None = None
 
-    def link(self, V: FunctionSpace, network: Network, earlier: Link | None = None) -> Link:
-        """The operators of this coupling as it is now. Collective.
+    def __post_init__(self) -> None:
+        if self.osmotic_pressure is not None and self.reflection is None:
+            raise InputError(
+                "an osmotic pressure acts only as far as the wall reflects its solute; give "
+                "reflection too, which is 1 if none passes"
+            )
+        if self.osmotic_pressure is not None and depends_on_time(self.osmotic_pressure):
+            raise InputError("the osmotic pressure may depend on position, but not on time")
+
+    def _beta(self, network: Network) -> Floats:
+        return nonnegative_values(network, self.conductance, "the exchange conductance")
+
+    def reach(self, network: Network) -> Mask:
+        """The nodes that it couples, if no fluid crosses. Collective.
 
         :meta private:
         """
-        beta = nonnegative_values(network, self.conductance, "the exchange conductance")
-        if self.radius is not None and (earlier is None or earlier.network is not network):
-            warn_of_long_edges(network, beta, network.degree / 2, "node")
-        return self._link(V, network, earlier, beta)
+        return self._beta(network) > 0
+
+    def offset(self, network: Network) -> Floats | None:
+        """σ Δπ at this rank's nodes. Collective.
+
+        :meta private:
+        """
+        if self.osmotic_pressure is None:
+            return None
+        difference = nodal_values(network, self.osmotic_pressure, "the osmotic pressure")
+        return self.reflected(network) * difference
+
+    def link(
+        self,
+        V: FunctionSpace,
+        network: Network,
+        earlier: Link | None = None,
+        flow: Floats | None = None,
+        crossed: Mask | bool = False,
+    ) -> Link:
+        """Its operators as they are now, given a flow and where fluid crosses. Collective.
+
+        :meta private:
+        """
+        beta = self._beta(network)
+        return self._link(V, network, earlier, beta, (beta > 0) | crossed, flow)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +195,8 @@ class NonlinearExchange(_Embedded):
         nodes: Those that exchange, and so must lie in the mesh. By default all do. At the others,
             the functions get p = 0 and their results are not used.
         radius: As in :class:`Exchange`.
+        reflection: Likewise. What the fluid of a coupled ``flow`` carries from the side that it
+            leaves is added to ``rate``; a reflection of 1 leaves all to that function.
     """
 
     rate: Callable[[Floats, Floats], npt.ArrayLike]
@@ -131,16 +204,31 @@ class NonlinearExchange(_Embedded):
     _: KW_ONLY
     nodes: Nodes | None = None
     radius: EdgeField | None = None
+    reflection: Field | None = None
 
-    def link(self, V: FunctionSpace, network: Network, earlier: Link | None = None) -> Link:
-        """The operators of this coupling as it is now. Collective.
+    def reach(self, network: Network) -> Mask:
+        """The nodes that it couples. Collective.
 
         :meta private:
         """
-        marks = np.ones(len(network.x))
-        if self.nodes is not None:
-            marks *= network.mask(self.nodes)
-        link = self._link(V, network, earlier, marks)
+        if self.nodes is None:
+            return np.ones(len(network.x), dtype=bool)
+        return network.mask(self.nodes).copy()
+
+    def link(
+        self,
+        V: FunctionSpace,
+        network: Network,
+        earlier: Link | None = None,
+        flow: Floats | None = None,
+        crossed: Mask | bool = False,
+    ) -> Link:
+        """Its operators as they are now, given a flow and where fluid crosses. Collective.
+
+        :meta private:
+        """
+        nodes = self.reach(network)
+        link = self._link(V, network, earlier, nodes.astype(float), nodes | crossed, flow)
         if link.law is not None:
             return link
         return replace(link, law=Law(network.comm, "the exchange rate", self.rate, self.derivative))

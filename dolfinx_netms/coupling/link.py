@@ -8,11 +8,13 @@ from petsc4py import PETSc
 
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.parallel import global_any
+from dolfinx_netms.coupling.face import Face
 from dolfinx_netms.equations.blocks import SparseBlock
 from dolfinx_netms.equations.term import Term
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.terms.edges import fitted_conductance
 from dolfinx_netms.terms.laws import Law
-from dolfinx_netms.terms.walls import Contact, Wall, WallLaw
+from dolfinx_netms.terms.walls import Contact, Passage, Wall, WallLaw
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,7 @@ class Link:
         geometry: Copies of all that Π was worked out from, besides the network.
         law: The rate that a node passes as a function of u and Π p, if it is not linear. It
             applies where the conductance is not zero.
+        face: An interface's facets.
     """
 
     network: Network
@@ -35,14 +38,29 @@ class Link:
     matched: Mask
     geometry: Sequence[np.ndarray]
     law: Law | None = None
+    face: Face | None = None
 
-    def term(self, trace: SparseBlock) -> Term:
-        """Its term, given Π as a block. Collective."""
+    def term(
+        self,
+        trace: SparseBlock,
+        passages: Sequence[Passage],
+        carrying: Floats,
+        offset: Floats | None,
+    ) -> Term:
+        """Its term. Collective.
+
+        Args:
+            trace: Π as a block.
+            passages: What fluid carries across it.
+            carrying: The rate of that fluid at each node, less the share that is reflected.
+            offset: The difference u − Π p at which nothing passes, if that is not zero.
+        """
         if self.law is not None:
-            return WallLaw(trace, self.conductance > 0, self.law)
+            return WallLaw(trace, self.conductance > 0, self.law, passages)
         if global_any(self.network.comm, self.matched):
-            return Contact(trace, self.matched)
-        return Wall(trace, self.conductance)
+            return Contact(trace, self.matched, passages)
+        # A wall is fitted as an edge is, which is Patlak's solution across its thickness.
+        return Wall(trace, fitted_conductance(self.conductance, carrying), passages, offset)
 
 
 def reused(

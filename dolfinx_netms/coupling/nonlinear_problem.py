@@ -7,7 +7,9 @@ from dolfinx import fem
 
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.coupling.base import AnyBC, CoupledProblem, CoupledTransient
-from dolfinx_netms.coupling.solution import CoupledSolution, Coupling
+from dolfinx_netms.coupling.fluid import Coupling
+from dolfinx_netms.coupling.solution import CoupledSolution
+from dolfinx_netms.coupling.structure import GivenForms
 from dolfinx_netms.fem.dofs import ContinuumField
 from dolfinx_netms.network.fields import Field
 from dolfinx_netms.network.graph import Network
@@ -58,7 +60,7 @@ class NonlinearSteadyProblem(CoupledProblem, Steady[CoupledSolution]):
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
         continuum = ResidualForms(F, p, None, part, entity_maps, network_of(space).comm)
-        self._couple(continuum, couplings)
+        self._couple(continuum, GivenForms(F, p, part), couplings)
         settings = SolverSettings(dict(petsc_options or {}))
         self._define(space, settings, bcs, source, reaction, flow, conductance, demands)
         self.guess = guess
@@ -100,7 +102,7 @@ class NonlinearTransientProblem(CoupledTransient):
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
         continuum = ResidualForms(F, p, storage, part, entity_maps, network_of(space).comm)
-        self._couple(continuum, couplings)
+        self._couple(continuum, GivenForms(F, p, part), couplings)
         settings = SolverSettings(dict(petsc_options or {}))
         self._define(space, settings, bcs, source, reaction, flow, conductance, demands)
         self._set_start(initial, initial_p, dt, update)

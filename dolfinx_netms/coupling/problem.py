@@ -7,7 +7,9 @@ import ufl
 
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.coupling.base import AnyBC, CoupledProblem, CoupledTransient
-from dolfinx_netms.coupling.solution import CoupledSolution, Coupling
+from dolfinx_netms.coupling.fluid import Coupling
+from dolfinx_netms.coupling.solution import CoupledSolution
+from dolfinx_netms.coupling.structure import GivenForms
 from dolfinx_netms.fem.dofs import ContinuumField
 from dolfinx_netms.network.fields import Field
 from dolfinx_netms.network.graph import Network
@@ -80,7 +82,7 @@ class CoupledSteadyProblem(CoupledProblem, Steady[CoupledSolution]):
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
         continuum = LinearForms(a, L, None, entity_maps, network_of(space).comm)
-        self._couple(continuum, couplings)
+        self._couple(continuum, GivenForms(a, a.arguments()[1:], None), couplings)
         settings = SolverSettings(dict(petsc_options or {}))
         self._define(space, settings, bcs, source, reaction, flow, conductance, demands)
         self.guess = guess
@@ -125,7 +127,7 @@ class CoupledTransientProblem(CoupledTransient):
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
         continuum = LinearForms(a, L, mass, entity_maps, network_of(space).comm)
-        self._couple(continuum, couplings)
+        self._couple(continuum, GivenForms(a, a.arguments()[1:], None), couplings)
         settings = SolverSettings(dict(petsc_options or {}))
         self._define(space, settings, bcs, source, reaction, flow, conductance, demands)
         self._set_start(initial, initial_p, dt, update)

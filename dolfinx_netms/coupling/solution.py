@@ -4,18 +4,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from dolfinx_netms.analysis.balance import MassBalance
 from dolfinx_netms.analysis.estimate import ErrorEstimate
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.coupling.exchange import Exchange, NonlinearExchange
-from dolfinx_netms.coupling.interface import Interface
+from dolfinx_netms.coupling.fluid import Coupling
 from dolfinx_netms.coupling.transfer import function_of
 from dolfinx_netms.equations.records import Quantity
 from dolfinx_netms.fem.dofs import Dofs
 from dolfinx_netms.problems.solution import Solution
 from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
-
-Coupling = Exchange | NonlinearExchange | Interface
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,6 +75,10 @@ class CoupledSolution:
     def estimate_error(self) -> ErrorEstimate:
         """How far the solution is from the fine coupled one. Collective."""
         return self.on_network.estimate_error()
+
+    def balance(self, time: float | None = None) -> MassBalance:
+        """As :meth:`Solution.balance`, of the network and the continuum together. Collective."""
+        return self.on_network.balance(time)
 
     def sensitivity(self, record: Quantity) -> Floats:
         """As :meth:`Solution.sensitivity`, with the continuum's response. Collective."""

@@ -1,12 +1,14 @@
 """The walls of edges: their conductance, and integrals over them."""
 
+from typing import Any
+
 import numpy as np
 from dolfinx.fem import FunctionSpace
 from scipy import sparse
 
-from dolfinx_netms.base.arrays import Floats, Indices, Mask
+from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.errors import warn
-from dolfinx_netms.base.parallel import global_sum, reject_anywhere
+from dolfinx_netms.base.parallel import global_any, global_range, global_sum, reject_anywhere
 from dolfinx_netms.base.resources import require_memory
 from dolfinx_netms.coupling.algebra import send_to_nodes, sum_rows
 from dolfinx_netms.fem.evaluate import evaluate_basis
@@ -20,6 +22,15 @@ _BYTES_PER_POINT = 400
 _EXCESS = 0.002
 
 
+class _OfWalls(np.ndarray):
+    """β that knows its edges' walls. Only a problem knows the flow, and so if they are too long."""
+
+    of_edges: Floats | None = None
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else array
+
+
 def wall_conductance(
     network: Network,
     permeability: EdgeField,
@@ -29,9 +40,9 @@ def wall_conductance(
 ) -> Floats:
     """β at this rank's nodes, for edges that are leaky tubes. Collective.
 
-    An edge has the wall conductance 2π r l L_p, and gives half of it to each end. Loops, and edges
-    of conductance zero, give nothing. That is accurate for edges shorter than the leakage length
-    l √(w / 2π r l L_p), and longer ones are warned of.
+    An edge has the wall conductance 2π r l L_p, and gives half of it to each end. Loops and
+    closed edges give nothing. That is accurate for edges shorter than the leakage length, which
+    is l √(w / 2π r l L_p) at rest and longer in a flow. Longer ones are warned of.
 
     Args:
         network: The network.
@@ -47,8 +58,13 @@ def wall_conductance(
     walls = 2 * np.pi * edge_values(network, radius, "the radius")
     walls *= edge_values(network, length, "the length")
     walls *= edge_values(network, permeability, "the wall permeability")
-    warn_of_long_edges(network, walls, network.conductance, "edge")
-    return share_out(network, walls)
+    beta = share_out(network, walls)
+    if network.physics == "hydraulic":
+        _warn_of_long_edges(network, walls, network.conductance, np.zeros(len(walls)), "edge")
+        return beta
+    marked = beta.view(_OfWalls)
+    marked.of_edges = walls
+    return marked
 
 
 def share_out(network: Network, amounts: Floats) -> Floats:
@@ -57,20 +73,60 @@ def share_out(network: Network, amounts: Floats) -> Floats:
     return send_to_nodes(network, _global(network, network.edges.ravel()), rows).toarray()[:, 0]
 
 
-def warn_of_long_edges(network: Network, walls: Floats, along: Floats, item: str) -> None:
+def check_walls(
+    network: Network, given: object, beta: Floats, flow: Floats | None, *, has_radius: bool
+) -> None:
+    """Warn of walls that the nodes cannot stand for. Collective.
+
+    Args:
+        network: The network.
+        given: What the user gave as β.
+        beta: Its values.
+        flow: The rate along each of this rank's edges.
+        has_radius: Whether the exchange has one, and so is known to be through walls.
+    """
+    comm = network.comm
+    speed = np.zeros(len(network.edges)) if flow is None else np.abs(flow)
+    walls = getattr(given, "of_edges", None)
+    if global_any(comm, walls is None or len(walls) != len(speed)):
+        if has_radius:
+            _warn_of_long_edges(
+                network, beta, network.degree / 2, share_out(network, speed), "node"
+            )
+        return
+    assert walls is not None
+    now, at_first = global_sum(comm, [beta.sum(), walls.sum()])
+    _warn_of_long_edges(network, walls * now / (at_first or 1), network.conductance, speed, "edge")
+    if global_any(comm, bare := network.closed & (speed > 0) & (walls == 0)):
+        warn(
+            f"edge {global_range(comm, network.edge_ids[bare])[0]:.0f} carries flow, but has no "
+            "wall, as its conductance of zero closes it; if it only does not diffuse, make the "
+            "network by with_conductance(..., closed=[])"
+        )
+
+
+def _warn_of_long_edges(
+    network: Network, walls: Floats, along: Floats, speed: Floats, item: str
+) -> None:
     """Along a tube, u − p decays over the leakage length. Two nodes cannot follow that. Collective.
 
     Args:
         network: The network.
         walls: The wall conductance of each of this rank's edges, or nodes.
         along: The conductance along the edge, or along a typical one at the node.
+        speed: The size of the flow, likewise.
         item: ``edge`` or ``node``.
     """
     comm = network.comm
-    lengths = np.sqrt(walls / np.where(along > 0, along, np.inf))
+    # The root of along λ² + speed λ = walls.
+    supply = speed / 2 + np.hypot(speed / 2, np.sqrt(along) * np.sqrt(walls))
+    lengths = walls / np.where(supply > 0, supply, np.inf)
     long = lengths > 1
-    half = lengths[long] / 2
-    excess = walls[long] @ (1 - np.tanh(half) / half)
+    decay = lengths[long]
+    if_diffusing = 1 - np.tanh(decay / 2) / (decay / 2)
+    if_carried = 1 + decay / (1 + decay) / np.expm1(-decay)
+    carried = (speed / np.where(long, supply, 1.0))[long]
+    excess = walls[long] @ (carried * if_carried + (1 - carried) * if_diffusing)
     excess, whole = global_sum(comm, np.array([excess, walls.sum()]))
     if excess > _EXCESS * whole:
         ids = network.edge_ids if item == "edge" else network.node_ids
@@ -78,24 +134,24 @@ def warn_of_long_edges(network: Network, walls: Floats, along: Floats, item: str
         longest, where = max(comm.allgather(found))
         warn(
             f"some edges are longer than their leakage length, by {longest:.3g} times at {item} "
-            f"{where}, so their walls can pass {excess / (whole - excess):.1%} too much in all; "
+            f"{where}, so what their walls pass can be {excess / (whole - excess):.1%} off in all; "
             "split them with network.subdivided, to a third of that length"
         )
 
 
 def wall_integrals(
-    V: FunctionSpace, network: Network, radius: EdgeField, cell_size: Floats
+    V: FunctionSpace, network: Network, radii: Floats, cell_size: Floats
 ) -> sparse.csr_array:
     """The integral of each basis function over each node's wall in the mesh. Collective.
 
     Args:
         V: The space.
         network: The network.
-        radius: The radius of each edge.
+        radii: The radius of each of this rank's edges.
         cell_size: The size of the cell at each of this rank's nodes; infinite to skip the node.
     """
     mesh, degree = V.mesh, max(1, V.element.basix_element.degree)
-    radii = np.tile(edge_values(network, radius, "the radius"), 2)
+    radii = np.tile(radii, 2)
     near, far = np.concatenate([network.edges, network.edges[:, ::-1]]).T
     sizes = network.with_ghosts(cell_size)
     halves = np.flatnonzero(np.isfinite(sizes[near]) & (radii > 0))
@@ -150,15 +206,14 @@ def _global(network: Network, positions: Indices) -> Indices:
     return network.index_map.local_to_global(positions.astype(np.int32))
 
 
-def _is_tube(network: Network) -> Mask:
-    return (network.conductance > 0) & (network.edges[:, 0] != network.edges[:, 1])
-
-
-def edge_values(network: Network, field: EdgeField, name: str) -> Floats:
-    """Values on this rank's edges, finite and not negative; zero where there is no tube."""
+def edge_values(
+    network: Network, field: EdgeField, name: str, flow: Floats | None = None
+) -> Floats:
+    """Values on this rank's edges, finite and not negative; zero where there is no open tube."""
     ids = network.edge_ids
-    given = edge_array(network, field, name)
-    values = np.where(_is_tube(network), given, 0.0)
+    is_open = ~network.closed if flow is None else ~network.closed | (flow != 0)
+    is_tube = is_open & (network.edges[:, 0] != network.edges[:, 1])
+    values = np.where(is_tube, edge_array(network, field, name), 0.0)
     reject_anywhere(
         network.comm,
         ~(np.isfinite(values) & (values >= 0)),

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_netms.analysis.balance import MassBalance, mass_balance, true_surplus
 from dolfinx_netms.analysis.conservative import balanced_flux
 from dolfinx_netms.analysis.estimate import ErrorEstimate, estimate_error, no_error
 from dolfinx_netms.analysis.sensitivity import sensitivity
@@ -96,6 +97,11 @@ class Solution:
         states = history.values[:, : len(self.network.x)]
         return states + history.datum if history.datum else states
 
+    @cached_property
+    def _crossings(self) -> list[Any]:
+        """What a coupled solution passes through each coupling, for when it serves as a flow."""
+        return []
+
     @property
     def u(self) -> Floats:
         """The final nodal values. A floating cluster with no steady value has NaN."""
@@ -141,6 +147,26 @@ class Solution:
         own = -(self._surplus(time) + self._outflow(time))[mask].sum()
         total = float(self.network.comm.allreduce(own))
         return self.rate(nodes, time, conservative=conservative) + total
+
+    @single_threaded
+    def balance(self, time: float | None = None) -> MassBalance:
+        """What enters the whole model, and what leaves, reacts and is stored. Collective.
+
+        These are rates over the step that ends at a saved time. They add up as exactly as the step
+        was solved; after ``integrate``, that is about as well as the values are known.
+
+        Example:
+            >>> pair = netms.Network([0, 1], [[0, 1]], conductance=1, capacity=1)
+            >>> bcs = [netms.dirichletbc(1.0, "left")]
+            >>> balance = netms.SteadyProblem(pair, bcs=bcs, reaction=[0, 1]).solve().balance()
+            >>> round(balance.inflow, 9), round(balance.reaction, 9)
+            (0.5, 0.5)
+        """
+        step = self._balance(time)
+        equations = step.equations
+        is_coupled = len(equations.unknowns) > 1
+        space = self._workspace(equations).space_for(equations)[0] if is_coupled else None
+        return mass_balance(step, self._values(time), self._history.datum, space)
 
     @single_threaded
     def flux(self, time: float | None = None, *, conservative: bool = False) -> Floats:
@@ -244,7 +270,8 @@ class Solution:
 
     def _surplus(self, time: float | None) -> Floats:
         """What each node is supplied with, less all that it stores and loses."""
-        return self._balance(time).surplus(self._values(time))[: len(self.network.x)]
+        surplus = true_surplus(self._balance(time), self._values(time), self._history.datum)
+        return surplus[: len(self.network.x)]
 
     def _balance(self, time: float | None) -> Balance:
         index = self._index(time)

@@ -1,12 +1,14 @@
 """What passes from a network's nodes to another unknown, through walls or an interface."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.parallel import global_any
-from dolfinx_netms.base.petsc import product
+from dolfinx_netms.base.petsc import local_rows, product
 from dolfinx_netms.equations.blocks import (
     Block,
     ExchangeBlock,
@@ -24,41 +26,108 @@ from dolfinx_netms.terms.nodes import token_slope
 _CANCELLED = 1e-9
 
 
+def gram(block: SparseBlock, weights: Floats) -> SparseBlock:
+    """Bᵀ diag(weights) B. Collective."""
+    rows = local_rows(block.matrix.transposeMatMult(weighted(block, weights).matrix))
+    return SparseBlock(block.trial, block.trial, rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Passage:
+    """Fluid between nodes and a continuum, which carries the value of the side that it leaves.
+
+    Attributes:
+        forth: Nodes by dofs: where the fluid that leaves each node goes, times its rate.
+        back: Likewise, where the fluid that enters it comes from.
+        drained: What that takes from the continuum.
+    """
+
+    forth: SparseBlock
+    back: SparseBlock
+    drained: SparseBlock
+
+    @cached_property
+    def _leaving(self) -> Floats:
+        return product(self.forth.matrix, self.forth.trial.constant)
+
+    def blocks(self) -> list[Block]:
+        """What both sides lose. Collective."""
+        nodes, continuum = self.forth.test, self.forth.trial
+        return [
+            GraphBlock(nodes, diagonal=self._leaving),
+            SparseBlock(nodes, continuum, -self.forth.rows).transposed(),
+            SparseBlock(nodes, continuum, -self.back.rows),
+            self.drained,
+        ]
+
+    def rates(self, values: Values) -> Floats:
+        """What each node passes. Collective."""
+        returning = product(self.back.matrix, values[self.back.trial])
+        return self._leaving * values[self.forth.test] - returning
+
+
+def _blocks_of(passages: Sequence[Passage]) -> list[Block]:
+    return [block for passage in passages for block in passage.blocks()]
+
+
+def _carried(passages: Sequence[Passage], values: Values) -> Floats | float:
+    return sum((passage.rates(values) for passage in passages), 0.0)
+
+
 class Wall(Term):
-    """Each node passes β (u − Π p)."""
+    """Each node passes β (u − Π p − offset), and what any fluid carries.
+
+    Attributes:
+        load: What the offset adds to the right-hand side.
+    """
 
     is_coupling = True
 
-    def __init__(self, trace: SparseBlock, conductance: Floats) -> None:
+    def __init__(
+        self,
+        trace: SparseBlock,
+        conductance: Floats,
+        passages: Sequence[Passage] = (),
+        offset: Floats | None = None,
+    ) -> None:
         self._block = ExchangeBlock(trace, conductance)
-        self.stiffness = [self._block]
+        self._passages = passages
+        self._held_back = 0.0 if offset is None else conductance * offset
+        self.stiffness = [self._block, *_blocks_of(passages)]
+        self.load = {} if offset is None else passed_on(trace, conductance * offset)
 
     def transfer(self, values: Values, surplus: Values) -> Floats:
-        return self._block.rates(values)
+        return self._block.rates(values) - self._held_back + _carried(self._passages, values)
 
 
 class Contact(Term):
-    """Some nodes have u = Π p, and pass whatever their balance leaves over."""
+    """Some nodes have u = Π p, and pass what any fluid carries and their balance leaves over."""
 
     is_coupling = True
 
-    def __init__(self, trace: SparseBlock, nodes: Mask) -> None:
+    def __init__(self, trace: SparseBlock, nodes: Mask, passages: Sequence[Passage] = ()) -> None:
         self.ties = [Tie("an interface", nodes, nodes, trace)]
+        self._passages = passages
+        self.stiffness = _blocks_of(passages)
 
     def transfer(self, values: Values, surplus: Values) -> Floats:
         (tie,) = self.ties
-        return np.where(tie.nodes, surplus[tie.trace.test], 0.0)
+        return np.where(tie.nodes, surplus[tie.trace.test], 0.0) + _carried(self._passages, values)
 
 
 class WallLaw(NonlinearTerm):
-    """Some nodes pass the user's function of u and Π p. Making the term is collective."""
+    """Some nodes pass the user's function of u and Π p, and what any fluid carries."""
 
     is_coupling = True
 
-    def __init__(self, trace: SparseBlock, nodes: Mask, law: Law) -> None:
+    def __init__(
+        self, trace: SparseBlock, nodes: Mask, law: Law, passages: Sequence[Passage] = ()
+    ) -> None:
         self._trace = trace
         self._nodes = nodes
         self._law = law
+        self._passages = passages
+        self.stiffness = _blocks_of(passages)
         # A reduced space must know where the exchange is strong, before any value is known.
         zeros = np.zeros(len(nodes))
         by_u, by_p = law.slopes(zeros, zeros)
@@ -68,11 +137,14 @@ class WallLaw(NonlinearTerm):
     def _sides(self, values: Values) -> tuple[Floats, Floats]:
         return values[self._trace.test], product(self._trace.matrix, values[self._trace.trial])
 
-    def transfer(self, values: Values, surplus: Values) -> Floats:
+    def _rates(self, values: Values) -> Floats:
         return np.where(self._nodes, self._law(*self._sides(values)), 0.0)
 
+    def transfer(self, values: Values, surplus: Values) -> Floats:
+        return self._rates(values) + _carried(self._passages, values)
+
     def residual(self, values: Values) -> Values:
-        return passed_on(self._trace, self.transfer(values, {}))
+        return passed_on(self._trace, self._rates(values))
 
     def jacobian(self, values: Values, shift: float) -> Sequence[Block]:
         trace = self._trace
