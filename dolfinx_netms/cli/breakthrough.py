@@ -13,7 +13,7 @@ from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.files import replacing, require_writable
 from dolfinx_netms.base.parallel import on_root
 from dolfinx_netms.cli import values
-from dolfinx_netms.cli.reading import add_reader_arguments, load_for_flow
+from dolfinx_netms.cli.reading import add_reader_arguments, load_network
 from dolfinx_netms.cli.report import Report
 from dolfinx_netms.network.data import DEFAULT_DIFFUSIVITY
 from dolfinx_netms.petrophysics.breakthrough import Breakthrough, breakthrough
@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> Report:
     if args.plot:
         plot.require_picture(args.plot)
     # The file is read for its flow. The diffusivity is the tracer's.
-    network = load_for_flow(argparse.Namespace(**vars(args) | {"diffusivity": None}))
+    network = load_network(argparse.Namespace(**vars(args) | {"diffusivity": None}))
     curve = breakthrough(
         network,
         args.inlet,

@@ -6,7 +6,9 @@ from typing import Any
 
 from dolfinx_netms.base.errors import InputError, NetworkWarning
 from dolfinx_netms.io import read_network
-from dolfinx_netms.io.choices import FORMATS, IN_VIVO, LAWS, METRES, PHYSICS, ROLES, UndecidedError
+from dolfinx_netms.io.choices import IN_VIVO, LAWS, PHYSICS, ROLES
+from dolfinx_netms.io.formats.recognition import FORMAT_NAMES
+from dolfinx_netms.io.units import METRES
 from dolfinx_netms.network.graph import Network
 
 
@@ -26,7 +28,7 @@ def _number_or_name(text: str) -> float | str:
 
 def add_reader_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the file, and the options that say how to read it."""
-    parser.add_argument("file", metavar="FILE", help=f"a network: {FORMATS}")
+    parser.add_argument("file", metavar="FILE", help=f"a network: {FORMAT_NAMES}")
     group = parser.add_argument_group("reading the file")
     group.add_argument(
         "--law",
@@ -111,20 +113,8 @@ def load_network(args: argparse.Namespace) -> Network:
     return read_network(args.file, **reader_options(args))
 
 
-def load_for_flow(args: argparse.Namespace) -> Network:
-    """The same, where flow is meant if the file has a choice."""
-    options = reader_options(args)
-    try:
-        return read_network(args.file, **options)
-    except UndecidedError:
-        if args.physics or args.law or args.diffusivity:
-            raise
-        options["physics"] = "hydraulic"
-        return read_network(args.file, **options)
-
-
 def load_for_steady_flow(args: argparse.Namespace) -> Network:
-    """The same where capacities do not matter."""
+    """The same, where capacities do not matter."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the throats hold", NetworkWarning)
-        return load_for_flow(args)
+        return load_network(args)

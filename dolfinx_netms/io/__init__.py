@@ -1,5 +1,8 @@
 """Reading and writing networks, and saved spaces."""
 
+# A module of formats/ parses a source into ``Contents``, and interpretation/ makes a network of
+# those. To add a format, write its module with a ``FORMAT``, and list it in formats/recognition.py.
+
 from dolfinx_netms.io.conditions import boundary_conditions
 from dolfinx_netms.io.mesh import NetworkMesh, to_mesh
 from dolfinx_netms.io.reading import read_network

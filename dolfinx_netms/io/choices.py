@@ -7,31 +7,15 @@ from numbers import Real
 from typing import Any
 
 from dolfinx_netms.base.errors import InputError, require_positive
+from dolfinx_netms.io.units import METRES, unit_sizes
 
 LAWS = ("hagen-poiseuille", "diffusion", "shape-factor")
 PHYSICS = ("hydraulic", "diffusive", "thermal", "electrical")
 LAYOUT_ROLES = ("id", "x", "y", "z", "coords", "source", "target", "conns")
 GEOMETRY_ROLES = {"radius": 1, "diameter": 1, "length": 1, "area": 2, "shape_factor": 0}
 ROLES = (*LAYOUT_ROLES, "conductance", "capacity", *GEOMETRY_ROLES, "hematocrit")
-FORMATS = (
-    "npz, Statoil, tables such as CSV, VTK, DGF, Avizo, JSON, GraphML, Secomb's network.dat, SWC, "
-    "RSML, gmsh, MATLAB and HDF5"
-)
 IN_VIVO = "in-vivo"
 HOW_TO_GIVE_UNIT = "--length-unit (in Python, length_unit=)"
-
-#: For the refusal of something that was saved for another network.
-LEGACY_ADVICE = (
-    "If the source is the same, it may have been read by the rules of release 0.1.0, which "
-    "--legacy-reading (in Python, read_network(..., legacy_reading=True)) restores"
-)
-
-METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9}
-_OTHER_UNITS = {
-    **dict.fromkeys(("\u00b5m", "\u03bcm", "micron", "micrometer"), 1e-6),
-    **{"meter": 1.0, "centimeter": 1e-2, "millimeter": 1e-3, "nanometer": 1e-9},
-    **{"km": 1e3, "dm": 0.1, "inch": 0.0254, "inche": 0.0254, "ft": 0.3048},
-}
 
 
 class UndecidedError(InputError):
@@ -52,7 +36,6 @@ class Choices:
     coordinates: Any = None
     physics: str | None = None
     throat_volume: bool | None = None
-    legacy: bool = False
 
     def __post_init__(self) -> None:
         for name, value in (("viscosity", self.viscosity), ("diffusivity", self.diffusivity)):
@@ -91,8 +74,6 @@ class Choices:
         """The physics that the options name, or imply by naming a fluid."""
         if self.physics or self.law:
             return self.physics or physics_of_law(str(self.law))
-        if self.legacy:
-            return None
         if self.viscosity is not None or self.in_vivo:
             return "hydraulic"
         return None if self.diffusivity is None else "diffusive"
@@ -103,6 +84,12 @@ class Choices:
         return bool(self.columns.keys() & GEOMETRY_ROLES.keys())
 
     @property
+    def named_columns(self) -> set[str]:
+        """The columns that any option names."""
+        given = (*self.columns.values(), *self.only, self.viscosity, self.diffusivity)
+        return {name for name in given if isinstance(name, str)}
+
+    @property
     def metres(self) -> float:
         """The file's unit of length, in metres."""
         if self.length_unit is None:
@@ -110,7 +97,7 @@ class Choices:
         if not isinstance(self.length_unit, str):
             return require_positive("the length unit", self.length_unit)
         try:
-            size = unit_size(self.length_unit) or float(self.length_unit)
+            (size,) = unit_sizes(self.length_unit) or (float(self.length_unit),)
         except ValueError:
             raise InputError(
                 f"the length unit {self.length_unit!r} is unknown; "
@@ -129,12 +116,6 @@ class Choices:
 def physics_of_law(law: str) -> str:
     """What a law's conductances are for."""
     return "diffusive" if law == "diffusion" else "hydraulic"
-
-
-def unit_size(name: str) -> float | None:
-    """A named unit of length in metres, or None if it is not one."""
-    name = name.strip().lower()
-    return METRES.get(name) or _OTHER_UNITS.get(name.removesuffix("s").replace("metre", "meter"))
 
 
 def how_to_choose(role: str, example: str = "NAME") -> str:

@@ -1,7 +1,7 @@
 """Reading a network from any file or object that holds one."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,23 +11,20 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from scipy import sparse
 
 from dolfinx_netms.base.errors import InputError, warn
 from dolfinx_netms.base.files import PathLike
 from dolfinx_netms.io.choices import Choices
-from dolfinx_netms.io.formats.arrays import from_dictionary
-from dolfinx_netms.io.formats.graphs import from_networkx
-from dolfinx_netms.io.formats.matrix import from_matrix
-from dolfinx_netms.io.formats.meshes import gather_mesh
-from dolfinx_netms.io.formats.openpnm_objects import from_openpnm
-from dolfinx_netms.io.formats.recognition import read_file
-from dolfinx_netms.io.formats.statoil import read_statoil, statoil_files
+from dolfinx_netms.io.formats.dolfinx_mesh import gather_mesh
+from dolfinx_netms.io.formats.recognition import file_contents, object_contents
+from dolfinx_netms.io.formats.statoil import statoil_files
 from dolfinx_netms.io.interpretation.pipeline import interpret
+from dolfinx_netms.io.legacy import interpret_as_release_0_1
 from dolfinx_netms.io.parsing.contents import Contents
-from dolfinx_netms.io.parsing.limits import require_coordinates, require_file
 from dolfinx_netms.network.data import NetworkData
 from dolfinx_netms.network.graph import Network
+
+_Rules = Callable[[Contents, Choices], NetworkData]
 
 
 def read_network(
@@ -62,14 +59,16 @@ def read_network(
         law: ``"hagen-poiseuille"``, ``"shape-factor"`` or ``"diffusion"``. By default the source's
             own conductances are used, or if it has none, the law that its geometry fits.
         physics: Which conductances are wanted: ``"hydraulic"``, ``"diffusive"``, ``"thermal"`` or
-            ``"electrical"``. A law, a viscosity or a diffusivity implies it.
+            ``"electrical"``. A law, a viscosity or a diffusivity implies it. By default it is
+            flow, if the source has anything for that.
         columns: The column for a role, such as ``{"diameter": "throat.inscribed_diameter"}``.
             The roles ``conductance``, ``capacity``, ``radius``, ``diameter``, ``length``, ``area``,
             ``shape_factor`` and ``hematocrit`` also take a number, an array, or a function on a
             mesh. The others are ``id``, ``x``, ``y``, ``z``, ``coords``, ``source``, ``target``
             and ``conns``.
-        length_unit: The source's unit: ``"m"``, ``"cm"``, ``"mm"``, ``"um"``, ``"nm"`` or a size
-            in metres. Lengths, areas and volumes are converted to metres; conductances are not.
+        length_unit: The source's unit: ``"m"``, ``"cm"``, ``"mm"``, ``"um"``, ``"nm"``, a
+            multiple such as ``"8 nm"``, or a size in metres. Lengths, areas and volumes are
+            converted to metres; conductances are not.
         only: Values that an edge, or both of its nodes, must have for it to conduct, such as
             ``{"ThroatDomainType": 0}``.
         throat_volume: Whether each pore's capacity includes half of its throats. By default it
@@ -88,6 +87,7 @@ def read_network(
     """
     if isinstance(source, Mesh):
         source, columns = _gathered(source, columns or {}, comm)
+    rules = interpret_as_release_0_1 if legacy_reading else interpret
     cautions: list[str] = []
 
     def read() -> NetworkData:
@@ -102,16 +102,14 @@ def read_network(
             coordinates=coordinates,
             physics=physics,
             throat_volume=throat_volume,
-            legacy=legacy_reading,
         )
         # Overflow and 0/0 are reported by the checks on the result, with their place.
         with np.errstate(all="ignore"):
             if isinstance(source, str | os.PathLike):
-                contents, data = _read_path(Path(source), choices)
+                contents, data = _read_path(Path(source), choices, rules)
             else:
-                contents = _object_contents(source, choices)
-                data = interpret(contents, choices)
-        require_coordinates(data.x)
+                contents = object_contents(source, choices)
+                data = rules(contents, choices)
         cautions.extend(contents.cautions)
         return data
 
@@ -131,37 +129,13 @@ def _gathered(
     return gather_mesh(mesh, functions), {**columns, **{role: role for role in functions}}
 
 
-def _read_path(path: Path, choices: Choices) -> tuple[Contents, NetworkData]:
-    files = None
+def _read_path(path: Path, choices: Choices, rules: _Rules) -> tuple[Contents, NetworkData]:
     try:
-        if files := statoil_files(path):
-            choices.require_unused()
-            contents = read_statoil(files, needs_shapes=choices.law != "hagen-poiseuille")
-        else:
-            require_file(path)
-            contents = read_file(path, choices)
-        return contents, interpret(contents, choices)
+        contents = file_contents(path, choices)
+        return contents, rules(contents, choices)
     except OSError as error:
         raise InputError(f"cannot read {error.filename or path}: {error.strerror}") from error
     except InputError as error:
-        if str(error).startswith(("cannot read", str(path), *map(str, files or []))):
+        if str(error).startswith(("cannot read", str(path), *map(str, statoil_files(path) or []))):
             raise
         raise type(error)(f"{path}: {error}") from None
-
-
-def _object_contents(source: Any, choices: Choices) -> Contents:
-    if isinstance(source, Contents):
-        choices.require_unused()
-        return source
-    if sparse.issparse(source):
-        return from_matrix(source, choices)
-    if hasattr(source, "is_multigraph"):
-        return from_networkx(source, choices)
-    if isinstance(source, Mapping | list) and hasattr(source, "network"):
-        return from_openpnm(source, choices)
-    if isinstance(source, Mapping):
-        return from_dictionary(source, choices)
-    raise InputError(
-        f"cannot read a network from a {type(source).__name__}: give a path, an OpenPNM object, "
-        "a dictionary of arrays, a NetworkX graph, a SciPy sparse matrix or a DOLFINx mesh"
-    )

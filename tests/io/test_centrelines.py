@@ -123,3 +123,112 @@ def test_voreen_s_tables(data_folder):
     network = read_network(data_folder / "vessel_files" / "vertices.csv", **MICRONS)
     bcs = [netms.dirichletbc(1.0, "bottom"), netms.dirichletbc(0.0, "top")]
     assert_allclose(netms.SteadyProblem(network, bcs=bcs).solve().rate("bottom"), 8.5287e-16, 1e-4)
+
+
+def fork(counts, *, noise=0.0, starts=(0, 0, 0)):
+    """Lines that share a bent trunk of 60. The first leaves it there, and the others part at 90."""
+    rng = np.random.default_rng(0)
+    points, lines = [], []
+    for k, count in enumerate(counts):
+        s = np.linspace(starts[k], 130, count)
+        angle = np.minimum(s, 60) / 80
+        x = 80 * np.column_stack([np.sin(angle), 1 - np.cos(angle), 0 * s])
+        x[:, 2] = np.maximum(s - 60, 0) if k == 0 else -np.clip(s - 60, 0, 30)
+        x[:, 0] += np.maximum(s - 90, 0) * (0, 1, -1)[k]
+        lines.append(range(sum(map(len, lines)), sum(map(len, lines)) + count))
+        points.append(x + noise * rng.normal(size=x.shape))
+    return np.concatenate(points), lines
+
+
+@pytest.mark.parametrize(
+    ("counts", "changes", "as_cells", "tolerance"),
+    [
+        ((131, 261, 118), {}, False, 0.005),
+        ((14, 301, 262), {}, True, 0.005),
+        ((100, 111, 123), {"noise": 0.05}, False, 0.01),
+        ((121, 262, 118), {"starts": (10, 0, 5)}, False, 0.005),
+    ],
+)
+def test_a_trunk_counts_once_though_its_points_differ(save, counts, changes, as_cells, tolerance):
+    x, lines = fork(counts, **changes)
+    cells = [[k, k + 1] for line in lines for k in line[:-1]] if as_cells else lines
+    network = read_network(save(vtk(x, cells, np.full(len(x), 2))), **MICRONS)
+    assert (network.num_clusters, network.num_edges) == (1, network.num_nodes - 1)
+    inlet, *outlets = (
+        np.linalg.norm(1e6 * network.x - x[k], axis=1).argmin()
+        for k in (lines[1][0], *(line[-1] for line in lines))
+    )
+    bcs = [netms.dirichletbc(1.0, [inlet]), netms.dirichletbc(0.0, outlets)]
+    rate = netms.SteadyProblem(network, bcs=bcs).solve().rate([inlet])
+    assert_allclose(rate, 1e-18 * np.pi * 16 / 8e-3 / (60 + 1 / (1 / 70 + 1 / 50)), tolerance)
+    assert_allclose(network.capacity.sum(), 1e-18 * np.pi * 4 * 240, tolerance)
+
+
+@pytest.mark.parametrize(("offset", "slope", "radius"), [(5, 0, 2), (0, 0.15, 2), (0, 0, 1)])
+def test_neighbours_narrow_forks_and_tubes_in_tubes_stay_apart(save, offset, slope, radius):
+    s, t = np.linspace(0, 50, 41), np.linspace(0, 49, 38)
+    x = np.vstack([np.outer(s, [1, 0, 0]), np.outer(t, [1, slope, 0]) + np.array([0, offset, 0])])
+    files = vtk(x, [range(41), range(41, 79)], [2] * 41 + [radius] * 38)
+    assert read_network(save(files), **MICRONS).num_edges == 77
+
+
+def test_whole_edges_that_share_a_trunk_are_pointed_out():
+    x, lines = fork((50, 61))
+    graph = nx.Graph()
+    for line in lines:
+        graph.add_edge(tuple(x[0]), tuple(x[line[-1]]), radius=2, pts=x[line])
+    with pytest.warns(netms.NetworkWarning, match="1 edges run along another"):
+        read_network(graph, **MICRONS)
+
+
+def with_areas(write, name):
+    x, radii = elbow([0, 11, 30, 70])
+    ((file, text),) = write(x, np.pi * radii**2).items()
+    return {file: text.replace("MaximumInscribedSphereRadius", name).replace("Radius", name)}
+
+
+@pytest.mark.parametrize("write", [amira, lambda x, r: vtk(x, [range(len(x))], r)])
+@pytest.mark.parametrize(("name", "columns"), [("LumenArea", {}), ("S", {"area": "S"})])
+def test_the_areas_of_sections_make_the_same_cone(save, write, name, columns):
+    network = read_network(save(with_areas(write, name)), columns=columns, **MICRONS)
+    assert_allclose(in_series(network), 1e-18 * np.pi / 8e-3 * 3 * 4**3 / (70 * 21))
+    assert_allclose(network.capacity.sum(), 1e-18 * np.pi * 70 * 21 / 3)
+    assert_allclose(1 / (1 / network.edge_data["diffusive_factor"]).sum(), 1e-6 * np.pi * 4 / 70)
+
+
+def test_an_area_serves_unless_there_is_a_radius_and_it_is_not_named():
+    tube = {"x": [0, 100, 200], "edges": [[0, 1], [1, 2]], "area": [4 * np.pi] * 2}
+    for more, columns, radius in (
+        ({}, {}, 2),
+        ({"r": [1, 1]}, {}, 1),
+        ({"r": [1, 1]}, {"area": "area"}, 2),
+    ):
+        network = read_network(tube | more, columns=columns, **MICRONS)
+        assert_allclose(network.conductance, 1e-18 * np.pi * radius**4 / 0.8)
+    with pytest.warns(netms.NetworkWarning, match="--column area=wall_area"):
+        read_network({"x": [0, 1], "edges": [[0, 1]], "wall_area": [3, 4]})
+
+
+@pytest.mark.parametrize(
+    ("soma", "volume"),
+    [
+        ("1 1 0 0 0 5 -1", 4 / 3 * np.pi * 125),
+        ("1 1 0 0 0 5 -1\n2 1 0 0 0 5 1", 4 / 3 * np.pi * 125),
+        ("1 1 0 0 0 5 -1\n2 1 0 5 0 5 1\n3 1 0 -5 0 5 1", 2 * np.pi * 125),
+    ],
+)
+def test_a_soma_is_a_sphere_or_a_stack_of_cones(save, soma, volume):
+    network = read_network(save({"a.swc": f"{soma}\n9 3 20 0 0 0.5 1\n"}))
+    assert_allclose([network.capacity.sum(), network.void_volume], 1e-18 * (volume + 5 * np.pi))
+
+
+def test_a_soma_at_a_tip_and_one_drawn_as_an_outline(save):
+    network = read_network(save({"a.swc": "1 3 20 0 0 0.5 -1\n2 1 0 0 0 3 1\n"}))
+    assert_allclose(1e18 * network.capacity, [2.5 * np.pi, 38.5 * np.pi])
+    ring = [
+        f"{k + 1} 1 {3 * np.cos(k * np.pi / 4)} {3 * np.sin(k * np.pi / 4)} 0 0.01 {k or -1}"
+        for k in range(8)
+    ]
+    with pytest.warns(netms.NetworkWarning, match="drawn as an outline"):
+        network = read_network(save({"a.swc": "\n".join(ring)}))
+    assert_allclose(1e18 * network.capacity.sum(), 36 * np.pi, 1e-3)

@@ -142,7 +142,8 @@ def test_a_phase_s_viscosity_goes_with_its_conductance():
 def test_a_diffusive_conductance_is_not_taken_for_flow():
     network, oil, _ = two_fluids()
     oil["throat.diffusive_conductance"] = 7e-12
-    read = read_network(oil)
+    assert_allclose(conductance(oil), [0.5e-16 / 0.05, 1e-16 / 0.05])
+    read = read_network(oil, physics="diffusive")
     assert (read.physics, read.conductance.tolist()) == ("diffusive", [7e-12] * len(read.edges))
     assert netms.permeability(read).value == pytest.approx(
         1e-16 / 3 * 2e-4 / 1e-8, rel=1e-12, abs=0
@@ -152,6 +153,16 @@ def test_a_diffusive_conductance_is_not_taken_for_flow():
         netms.permeability(read_network(oil), viscosity=1e-3)
     with pytest.raises(InputError, match="has no hydraulic conductances"):
         read_network(oil, physics="hydraulic")
+
+
+def test_flow_is_wanted_unless_the_source_has_nothing_for_it():
+    others = row(thermal_conductance=[3, 4], electrical_conductance=[5, 6])
+    assert conductance(others | row(hydraulic_conductance=[1, 2])).tolist() == [1, 2]
+    with pytest.warns(NetworkWarning, match="flow is wanted unless you say --physics"):
+        assert_allclose(conductance(others | row(radius=RADIUS)), FLOW / 1e-3)
+    with pytest.raises(InputError, match="'thermal_conductance', 'electrical_conductance'"):
+        read_network(others)
+    assert read_network(row(thermal_conductance=[3, 4])).physics == "thermal"
 
 
 def test_an_algorithm_s_settings_name_its_conductance_and_volume():

@@ -1,4 +1,4 @@
-"""What release 0.1.0 stored: networks, and a basis for its reading of a file."""
+"""What earlier releases stored: networks, and bases for their readings of files."""
 
 from pathlib import Path
 
@@ -44,3 +44,20 @@ def test_the_old_reading_is_a_round_tube_of_water_between_spheres(more, options)
     old = graph_of(read_network(source, legacy_reading=True, **options))
     np.testing.assert_allclose(old.conductance, np.pi * 1e-20 / 8e-7)
     np.testing.assert_allclose(old.capacity, 4 / 3 * np.pi * 1e-15)
+
+
+def test_a_basis_of_release_0_2_loads_unless_the_reading_was_corrected():
+    folder = FOLDER.with_name("release_0_2")
+    same = read_network(folder / "dendrite.swc")
+    assert load_basis(folder / "dendrite_basis.npz", same).network is same
+    # That release left out the soma's volume.
+    with pytest.raises(netms.InputError, match=r"capacities differ.*build the space again.*npz"):
+        load_basis(folder / "cell_basis.npz", read_network(folder / "cell.swc"))
+    written = read_network(folder / "cell.npz")
+    assert load_basis(folder / "cell_basis.npz", written).network is written
+
+
+@pytest.mark.filterwarnings("ignore::dolfinx_netms.NetworkWarning")
+def test_the_old_reading_knows_no_stated_units(save):
+    files = {"nodes.txt": "# x y\n# um um\n0 0\n100 0\n", "edges.txt": "i j r\n0 1 10\n"}
+    assert graph_of(read_network(save(files), legacy_reading=True)).x[1, 0] == 100

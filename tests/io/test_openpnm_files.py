@@ -40,8 +40,7 @@ def test_objects(water):
     for source in (water, water.network, water.project, dict(water.network)):
         assert_same(read_network(source), water)
     water["throat.diffusive_conductance"] = 2.0
-    with pytest.raises(InputError, match="'hydraulic_conductance', 'diffusive_conductance'"):
-        read_network(water.network)
+    assert_same(read_network(water.network), water)
     assert_same(read_network(op.algorithms.StokesFlow(network=water.network, phase=water)), water)
 
 

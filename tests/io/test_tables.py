@@ -135,3 +135,12 @@ def test_faults_are_named(save, nodes, edges, message):
 def test_one_table_alone_asks_for_the_other(save):
     with pytest.raises(InputError, match="--edges FILE"):
         read_network(save({"nodes.csv": NODES}))
+
+
+def test_a_heading_may_wrap(save):
+    nodes = 'id,"x\n(mm)","wall\nthickness"\n0,0,7\n1,1,8\n2,3,9\n'
+    network = read(save, nodes)
+    assert network.x[:, 0].tolist() == [0, 1e-3, 3e-3]
+    assert network.node_data["wall\nthickness"].tolist() == [7, 8, 9]
+    with pytest.raises(InputError, match="line 5, node 1: the coordinates"):
+        read(save, nodes.replace("1,1,", "1,,"))

@@ -1,5 +1,7 @@
 """What is written, as other programs read it."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -110,6 +112,8 @@ def test_a_failure_leaves_the_old_series_whole(shared_tmp_path, network):
         ("out.xyz", "u", "the suffix must be one of"),
         ("absent/out.vtp", "u", "there is no folder"),
         ("out.csv", "x", "cannot be called 'x'"),
+        ("out.npz", "a\0b", "is no text"),
+        ("out.csv", "", "it is empty"),
         ("out.vtp", "\x07", "cannot be written in XML"),
     ],
 )
@@ -117,3 +121,27 @@ def test_bad_requests_write_nothing(shared_tmp_path, network, name, field, messa
     with pytest.raises(InputError, match=message):
         write_network(shared_tmp_path / name, network, node_fields={field: network.capacity})
     assert not list(shared_tmp_path.iterdir())
+
+
+def test_plain_tables_have_no_further_column(shared_tmp_path):
+    network = GRAPH.network()
+    write_network(shared_tmp_path / "a.csv", network, node_fields={"u": network.capacity})
+    assert set(pd.read_csv(shared_tmp_path / "a.csv")) == {
+        "id",
+        *"xyzu",
+        "capacity",
+        *network.labels,
+    }
+
+
+def test_stored_tables_of_version_2(save):
+    path = Path(__file__).parents[1] / "fixtures" / "tables_v2.csv"
+    edges = path.with_stem("tables_v2_edges")
+    for network in (read_network(path), read_network(edges)):
+        assert network.nodes(" inlet\nside").tolist() == [0]
+        assert network.gather(network.node_data["radius (um)"]).tolist() == [1.5, 2, 3]
+        assert network.gather(network.node_data["a[0]"]).tolist() == [0, 1, 0]
+        assert network.gather_edges(network.edge_data["site"]).tolist() == ["True", '=A1, "é"']
+    later = {path.name: path.read_bytes().replace(b",2\r", b",3\r"), edges.name: edges.read_bytes()}
+    with pytest.raises(InputError, match="format version '3'"):
+        read_network(save(later))

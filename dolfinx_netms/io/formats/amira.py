@@ -8,16 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_netms.base.arrays import Floats, Indices, sum_by
+from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.io.choices import Choices
-from dolfinx_netms.io.interpretation import polylines
 from dolfinx_netms.io.parsing import names
-from dolfinx_netms.io.parsing.contents import Column, Contents, Table
+from dolfinx_netms.io.parsing.contents import Centrelines, Column, Contents, Table
+from dolfinx_netms.io.parsing.format import Format
+from dolfinx_netms.io.parsing.headers import comments_of, header_parameters
 from dolfinx_netms.io.parsing.limits import require_items
-from dolfinx_netms.io.parsing.taper import chain_of_cones
 from dolfinx_netms.io.parsing.text import filled_lines, read_text, shown, to_number
-from dolfinx_netms.network.data import checked_coordinates, checked_edges
 
 _COUNT = re.compile(r"^[ \t]*define[ \t]+(VERTEX|EDGE|POINT)[ \t]+(\d{1,30})", re.MULTILINE)
 _FIELD = re.compile(
@@ -25,6 +24,7 @@ _FIELD = re.compile(
     re.MULTILINE,
 )
 _UNIT = re.compile(r'\bUnits\s*\{[^{}]*?\bCoordinates\s+"([^"]*)"')
+_TRANSFORM = re.compile(r"(?m)^[^#\n]*?\bTransformationMatrix\b\s*\"?((?:[-+.\d][-+.\deE]*\s*)*)")
 _SECTION = re.compile(r"^[ \t]*@(\d+)[ \t]*$", re.MULTILINE)
 
 
@@ -42,7 +42,7 @@ def _numbers(path: Path, body: str, line: int) -> Floats:
     return np.array(values, dtype=np.float64)
 
 
-def read_pergeos(path: Path, choices: Choices) -> Contents:
+def read_amira(path: Path, choices: Choices) -> Contents:
     """Read every field of the vertices and edges. An edge follows its centreline."""
     if "BINARY" in read_text(path, 200).lstrip().partition("\n")[0]:
         raise InputError("this is a binary Avizo file; export the network as Avizo ASCII")
@@ -53,6 +53,8 @@ def read_pergeos(path: Path, choices: Choices) -> Contents:
         counts[match[1]] = require_items(place, int(match[2]), f"{match[1]} items")
     sections, line = {}, header.count("\n") + 1
     for number, body in zip(pieces[::2], pieces[1::2], strict=True):
+        if number in sections:
+            raise InputError(f"{path}, line {line}: there is a second section @{number}")
         sections[number] = (line, body)
         line += body.count("\n")
 
@@ -60,6 +62,8 @@ def read_pergeos(path: Path, choices: Choices) -> Contents:
     for kind, dtype, width, name, number in _FIELD.findall(header):
         if kind not in counts:
             raise InputError(f"the header has no line 'define {kind}' for {name}")
+        if not counts[kind]:
+            sections.setdefault(number, (line, ""))
         if number not in sections:
             raise InputError(f"{path}, line {line}: the file is cut short before @{number}, {name}")
         start, body = sections.pop(number)
@@ -82,41 +86,45 @@ def read_pergeos(path: Path, choices: Choices) -> Contents:
     contents = Contents(Table("node", nodes), Table("edge", edges), ends, typed=False)
     is_rock = "HxPoreNetworkModel" in header or "EqRadius" in nodes
     contents.kind = "pores" if is_rock else "tubes"
+    for number, (start, body) in sections.items():
+        if body.strip() and not re.search(rf"@{number}\b", header):
+            contents.warn(f"line {start}: the section @{number} is not read, as no field names it")
+    contents.parameters = header_parameters(comments_of(header, "#"))
     if unit := _UNIT.search(header):
-        contents.read_unit({"unit": unit[1]})
+        contents.parameters["unit"] = unit[1]
+    contents.transform = _transform(path, header)
     if spans is None or spans.shape != (len(ends),) or not points:
         return contents
     if spans.dtype.kind != "i" or (spans < 1).any() or spans.sum(dtype=float) != counts["POINT"]:
         raise InputError(f"NumEdgePoints does not add up to the {counts['POINT']} points")
-    if not choices.legacy and "EdgePointCoordinates" in points and (spans > 1).all():
-        _follow_centrelines(contents, points, spans)
-        return contents
-    owner = np.repeat(np.arange(len(ends)), spans)
-    for name, values in points.items():
-        if values.ndim == 1:
-            contents.edges.columns.setdefault(name, sum_by(owner, values, len(ends)) / spans)
+    x = points.get("EdgePointCoordinates")
+    along = {name: values for name, values in points.items() if values.ndim == 1}
+    contents.centrelines = Centrelines(x, spans, along, give_lengths=bool((spans > 2).any()))
+    is_drawn = x is not None and (spans > 1).all()
+    if is_drawn and contents.kind == "tubes" and not names.stated_lengths([*edges, *along]):
+        contents.joins = "empty edges"
     return contents
 
 
-def _follow_centrelines(contents: Contents, points: dict[str, Column], spans: Indices) -> None:
-    """Give each edge the length of its line, and the mean along it of what its points carry."""
-    columns = contents.edges.columns
-    x = checked_coordinates(points["EdgePointCoordinates"])
-    pieces, edge = polylines.pieces_of(np.arange(len(x)), spans)
-    piece_length = polylines.lengths_of(x, pieces)
-    share = polylines.shares_of(piece_length, edge)
-    for name, values in points.items():
-        if values.ndim == 1 and name not in columns:
-            columns[name], contents.tapers[name] = chain_of_cones(
-                values[pieces], share, edge, len(spans)
-            )
-    length = sum_by(edge, piece_length, len(spans))
-    stated = [n for n in names.containing(("length",), columns) if "chord" not in names.words(n)]
-    if (spans > 2).any() and not stated:
-        columns["length"] = length
-        contents.measured.add("length")
-        contents.notes.append("the edges' lengths are those of their centrelines")
-    if contents.kind == "tubes" and not stated:
-        vertices = checked_coordinates(contents.nodes.columns["coords"])
-        contents.ends = checked_edges(contents.ends, len(vertices))
-        polylines.merge_empty_edges(contents, vertices, length)
+def _transform(path: Path, header: str) -> Floats | None:
+    """The matrix that places the graph. The file lists it by columns."""
+    match = _TRANSFORM.search(header)
+    if match is None:
+        return None
+    numbers = [to_number(word) for word in match[1].split()]
+    if len(numbers) == 16 and None not in numbers:
+        matrix = np.reshape(np.array(numbers), (4, 4)).T
+        if np.isfinite(matrix).all() and np.allclose(matrix[3], [0, 0, 0, 1]):
+            return matrix[:3]
+    raise InputError(
+        f"{path}, line {header.count('\n', 0, match.start()) + 1}: the TransformationMatrix must "
+        "be the 16 numbers of an affine map, by columns"
+    )
+
+
+FORMAT = Format(
+    "Avizo",
+    lambda head, _: head.has(r"\A\s*# *(Avizo|AmiraMesh)|(?m:^define VERTEX)"),
+    read_amira,
+    (".am",),
+)

@@ -1,13 +1,16 @@
 """A SciPy sparse matrix: the conductances between nodes, or their Laplacian."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from dolfinx_netms.base.errors import InputError, reject_any
-from dolfinx_netms.io.choices import Choices
-from dolfinx_netms.io.parsing.contents import Contents, Table
+from dolfinx_netms.io.choices import Choices, how_to_choose
+from dolfinx_netms.io.parsing import names
+from dolfinx_netms.io.parsing.contents import Column, Contents, Table
+from dolfinx_netms.io.parsing.ids import coordinate_columns
 from dolfinx_netms.network.data import checked_coordinates
 
 #: Entries may differ by this share from what symmetry, or a zero row sum, asks.
@@ -60,3 +63,53 @@ def from_matrix(matrix: Any, choices: Choices) -> Contents:
     return Contents(
         Table("node", {"coords": x}), Table("edge", {"conductance": weights}), ends, notes=[note]
     )
+
+
+def from_adjacency(
+    matrices: dict[str, Any], arrays: dict[str, Column], choices: Choices
+) -> Contents:
+    """A file's one square matrix, with the coordinates and the nodes' values that lie beside it."""
+    square = {
+        name.rpartition("/")[2]: m for name, m in matrices.items() if m.shape[0] == m.shape[1]
+    }
+    wanted = choices.columns.get("conductance")
+    chosen = names.find(wanted, square) if isinstance(wanted, str) else None
+    if chosen is None and len(square) != 1:
+        raise InputError(
+            f"the square sparse matrices are {names.listed(square)}, and the network must be one "
+            f"of them: choose with {how_to_choose('conductance')}"
+        )
+    name = chosen or next(iter(square))
+    count = square[name].shape[0]
+    at_nodes = {}
+    for title, values in arrays.items():
+        if values.ndim and count in (len(values), values.shape[-1]):
+            at_nodes[title.rpartition("/")[2]] = values if len(values) == count else values.T
+    nodes = Table("node", at_nodes)
+    x = _points(nodes, choices) if choices.coordinates is None else choices.coordinates
+    contents = from_matrix(square[name], replace(choices, coordinates=x))
+    contents.notes.insert(0, f"the edges are those of the sparse matrix {name!r}")
+    if choices.coordinates is None:
+        contents.nodes = nodes
+    else:
+        contents.nodes.columns |= {
+            k: v for k, v in at_nodes.items() if not names.usual("coords", [k])
+        }
+    if chosen is not None:
+        contents.edges.columns[chosen] = contents.edges.columns.pop("conductance")
+    return contents
+
+
+def _points(nodes: Table, choices: Choices) -> Column:
+    """The coordinates: by their name, or else the one array that has their shape."""
+    try:
+        return np.column_stack([nodes.numbers(name) for name in coordinate_columns(nodes, choices)])
+    except InputError:
+        shaped = [
+            name for name, values in nodes.columns.items() if values.shape[1:] in ((2,), (3,))
+        ]
+        shaped = [name for name in shaped if names.key(name) in ("xy", "coord")] or shaped
+        if len(shaped) != 1 or choices.columns.keys() & {"coords", "x", "y", "z"}:
+            raise
+    nodes.columns["coords"] = nodes.columns.pop(shaped[0])
+    return nodes.columns["coords"]

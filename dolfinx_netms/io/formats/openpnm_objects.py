@@ -8,7 +8,7 @@ from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.io.choices import Choices
 from dolfinx_netms.io.formats.arrays import from_arrays
 from dolfinx_netms.io.parsing import names
-from dolfinx_netms.io.parsing.contents import Column, Contents
+from dolfinx_netms.io.parsing.contents import Column, Contents, as_column
 
 #: What an algorithm's conductance is for, by the quantity that it solves for.
 _PHYSICS = {
@@ -24,6 +24,7 @@ def from_openpnm(source: Any, choices: Choices) -> Contents:
     """The network, with the conductances and fluids of the phases that the source stands for."""
     network = source.network
     arrays = {name: np.asarray(values) for name, values in dict.items(network)}
+    arrays |= _params_of(network)
     phases = list(network.project.phases)
     is_phase = any(source is phase for phase in phases)
     if not is_phase and not isinstance(source, list) and source is not network:
@@ -42,6 +43,17 @@ def from_openpnm(source: Any, choices: Choices) -> Contents:
     return from_arrays(arrays | conductances, choices)
 
 
+def _params_of(network: Any) -> dict[str, Column]:
+    """OpenPNM keeps these apart from its arrays, PoreSpy's voxel size among them."""
+    params = {f"param.{name}": value for name, value in network.params.items()}
+    return {
+        name: as_column(value) if isinstance(value, list | tuple) else np.asarray(value)
+        for name, value in params.items()
+        # Those of a file of ours describe arrays that may have been changed since.
+        if "param.netms_version" not in params
+    }
+
+
 def _fluid_of(phase: Any) -> dict[str, Column]:
     stored = dict(dict.items(phase))
     return {f"{phase.name}.{key}": np.asarray(stored[key]) for key in _FLUID_KEYS if key in stored}
@@ -57,8 +69,6 @@ def _from_algorithm(algorithm: Any, arrays: dict[str, Column], choices: Choices)
     except (AttributeError, KeyError) as error:
         raise InputError(f"the algorithm {algorithm.name} has no conductance: {error}") from None
     contents = from_arrays(arrays | _fluid_of(phase), choices)
-    if choices.legacy:
-        return contents
     contents.roles["conductance"] = key.removeprefix("throat.")
     if names.physics(key) is None:
         contents.physics = _PHYSICS.get(settings["quantity"])

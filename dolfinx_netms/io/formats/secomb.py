@@ -1,5 +1,6 @@
 """T. Secomb's ``network.dat``: microvessels with their haematocrit and boundary conditions."""
 
+import re
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -8,12 +9,14 @@ import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.errors import InputError, reject_any
-from dolfinx_netms.io.choices import IN_VIVO, Choices
+from dolfinx_netms.io.choices import HOW_TO_GIVE_UNIT, IN_VIVO, Choices
 from dolfinx_netms.io.conditions import INFLOW_COLUMN, PRESSURE_COLUMN
 from dolfinx_netms.io.parsing.contents import Contents, Table
-from dolfinx_netms.io.parsing.layout import positions
+from dolfinx_netms.io.parsing.format import Format
+from dolfinx_netms.io.parsing.ids import positions
 from dolfinx_netms.io.parsing.limits import require_items
 from dolfinx_netms.io.parsing.text import Line, filled_lines, number_rows, read_text, to_number
+from dolfinx_netms.io.units import unit_size
 
 #: In pascals, as Secomb's programs round it.
 _MMHG = 133.3
@@ -34,21 +37,26 @@ def _box_line(lines: list[Line]) -> int | None:
     return next((k for k in range(9) if counts[k : k + len(_HEADER)] == _HEADER), None)
 
 
-def is_secomb(head: str) -> bool:
-    """Whether a text starts as this format does."""
-    return _box_line(filled_lines(head[:4096])) is not None
-
-
-def _section(path: Path, lines: list[Line], width: int, plural: str) -> tuple[Floats, Indices]:
+def _section(
+    path: Path, lines: list[Line], width: int, plural: str, cautions: list[str]
+) -> tuple[Floats, Indices]:
     """Take a count, a heading and that many rows from the start of the lines."""
     if not lines:
         raise InputError(f"{path}: the file is cut short before the {plural}")
-    place = f"{path}, line {lines[0][0]}"
+    heading = lines[0][0]
+    place = f"{path}, line {heading}"
     count = require_items(place, number_rows(path, lines[:1], 1, ragged=True)[0, 0], plural)
     rows = lines[2 : 2 + count]
     if len(rows) < count:
         raise InputError(f"{place}: claims {count:,} {plural}, but the file is cut short of them")
     del lines[: 2 + count]
+    # The next section starts with one number, so a line of more is still a row of this one.
+    if surplus := list(takewhile(lambda line: len(_leading_numbers(line[1])) >= 3, lines)):
+        cautions.append(
+            f"line {surplus[0][0]}: {len(surplus):,} {plural} from here on are not read, as line "
+            f"{heading} claims only {count:,}; raise that count if they belong to the network"
+        )
+        del lines[: len(surplus)]
     return number_rows(path, rows, width, ragged=True), np.array([n for n, _ in rows], dtype=int)
 
 
@@ -58,12 +66,29 @@ def _names(values: Floats) -> Any:
 
 def read_secomb(path: Path, choices: Choices) -> Contents:
     """Read the segments, the nodes and the boundary nodes. Flows and pressures become SI."""
+    cautions: list[str] = []
+    try:
+        contents = _contents(path, choices, cautions)
+    except InputError as error:
+        raise InputError("; ".join([str(error), *cautions])) from None
+    for caution in cautions:
+        contents.warn(caution)
+    return contents
+
+
+def _contents(path: Path, choices: Choices, cautions: list[str]) -> Contents:
     lines = filled_lines(read_text(path))
     start = _box_line(lines) or 0
+    stated = re.search(r"(?i)\bin\s+([^\W\d]+)\W*$", lines[start][1])
+    if stated and unit_size(stated[1]) != 1e-6 and choices.length_unit is None:
+        cautions.append(
+            f"line {lines[start][0]}: the box is said to be in {stated[1]!r}, but this format's "
+            f"lengths are micrometres; if they are not, give their unit with {HOW_TO_GIVE_UNIT}"
+        )
     size = number_rows(path, lines[start : start + 1], 3, ragged=True)[0]
     del lines[: start + len(_HEADER) - 2]
-    segments, segment_lines = _section(path, lines, 7, "segments")
-    points, node_lines = _section(path, lines, 4, "nodes")
+    segments, segment_lines = _section(path, lines, 7, "segments", cautions)
+    points, node_lines = _section(path, lines, 4, "nodes", cautions)
     x = points[:, 1:]
     at_edges = {
         "id": _names(segments[:, 0]),
@@ -92,7 +117,9 @@ def read_secomb(path: Path, choices: Choices) -> Contents:
         contents.closed = closed
         contents.warn(f"{closed.sum():,} segments are not of type 4 or 5, so they carry nothing")
     if lines:
-        _add_conditions(contents, ids, *_section(path, lines, 3, "boundary nodes"))
+        _add_conditions(contents, ids, *_section(path, lines, 3, "boundary nodes", cautions))
+    if stray := [number for number, line in lines if len(_leading_numbers(line)) >= 3]:
+        cautions.append(f"line {stray[0]}: {len(stray):,} rows after the last section are not read")
     return contents
 
 
@@ -123,3 +150,10 @@ def _add_conditions(contents: Contents, ids: Indices, rows: Floats, lines: Indic
         contents.warn(
             f"{unknown:,} boundary nodes have neither a pressure nor a flow, and are closed"
         )
+
+
+FORMAT = Format(
+    "Secomb's network.dat",
+    lambda head, _: _box_line(filled_lines(head.text[:4096])) is not None,
+    read_secomb,
+)

@@ -7,9 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_netms.base.arrays import Floats, Mask
+from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import InputError, reject_any
+from dolfinx_netms.io.choices import Choices
 from dolfinx_netms.io.parsing.contents import Contents, Table
+from dolfinx_netms.io.parsing.format import Format
+from dolfinx_netms.io.parsing.headers import header_parameters
 from dolfinx_netms.io.parsing.limits import require_file, require_items
 from dolfinx_netms.io.parsing.text import Line, filled_lines, number_rows, read_text, to_number
 
@@ -38,14 +41,16 @@ def statoil_files(path: Path) -> list[Path] | None:
 
 @dataclass(frozen=True)
 class _Rows:
-    """The records of one file, which follow line ``start``."""
+    """The records of one file, which follow line ``start``, and where each stood if they moved."""
 
     path: Path
     start: int
     values: Floats
+    order: Indices | None = None
 
     def reject(self, bad: Mask, fault: str) -> None:
         def describe(row: int) -> str:
+            row = row if self.order is None else self.order[row]
             return f"{self.path}, line {_body(self.path, self.start)[row][0]}: {fault}"
 
         reject_any(bad, "lines", describe)
@@ -95,9 +100,15 @@ def _records(
             f"{count:,} records that the header claims"
         )
     rows.reject(np.arange(len(values)) >= count, f"the header claims only {count:,} records")
-    rows.reject(values[:, 0] != np.arange(1, count + 1), "records must be numbered 1, 2, 3, ...")
     if not np.isfinite(values).all():
         rows.reject(~np.isfinite(values).all(axis=1), "a number is not finite")
+    numbers = np.arange(1, count + 1)
+    if (values[:, 0] != numbers).any():
+        order = np.argsort(values[:, 0], kind="stable")
+        rows = _Rows(path, start, values[order], order)
+        rows.reject(
+            rows.values[:, 0] != numbers, f"records must be numbered 1 to {count}, each once"
+        )
     return rows
 
 
@@ -111,8 +122,9 @@ def _require_whole_last_line(path: Path) -> None:
         raise InputError(f"{path}, line {_body(path, 0)[-1][0]}: the last pore's line is cut short")
 
 
-def read_statoil(files: list[Path], *, needs_shapes: bool) -> Contents:
+def read_statoil(path: Path, choices: Choices) -> Contents:
     """The file's pores in order, then one node on the box's face for each reservoir throat."""
+    files = statoil_files(path) or []
     for file in files:
         require_file(file)
     start, num_pores, size = _header(files[0], 4, "pores")
@@ -137,11 +149,14 @@ def read_statoil(files: list[Path], *, needs_shapes: bool) -> Contents:
     ):
         if rows.values[:, span].min(initial=0.0) < 0:
             rows.reject((rows.values[:, span] < 0).any(axis=1), f"a {names} is negative")
-    if needs_shapes:
+    if choices.law != "hagen-poiseuille":
         for rows, radius in ((node2, 2), (link1, 3)):
             shapeless = (rows.values[:, radius + 1] == 0) & (rows.values[:, radius] > 0)
             rows.reject(shapeless, "the shape factor is zero")
-    return _assemble(node1, node2, link1, link2, size)
+    contents = _assemble(node1, node2, link1, link2, size)
+    titles = read_text(files[0], 2**16).split("\n")[: start - 1]
+    contents.parameters = header_parameters("\n".join(titles))
+    return contents
 
 
 def _assemble(node1: _Rows, node2: _Rows, link1: _Rows, link2: _Rows, size: Floats) -> Contents:
@@ -190,3 +205,6 @@ def _assemble(node1: _Rows, node2: _Rows, link1: _Rows, link2: _Rows, size: Floa
         kind="pores",
         has_conduits=True,
     )
+
+
+FORMAT = Format("Statoil", lambda head, _: statoil_files(head.path) is not None, read_statoil)

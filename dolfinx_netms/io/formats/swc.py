@@ -4,18 +4,20 @@ import re
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
+from dolfinx_netms.base.arrays import Floats, Indices, Mask, sum_by
 from dolfinx_netms.base.errors import InputError, reject_any
 from dolfinx_netms.io.choices import Choices
-from dolfinx_netms.io.interpretation import polylines
-from dolfinx_netms.io.parsing.contents import Contents, Table
-from dolfinx_netms.io.parsing.layout import positions
-from dolfinx_netms.io.parsing.taper import cones
+from dolfinx_netms.io.parsing.contents import Centrelines, Contents, Table
+from dolfinx_netms.io.parsing.format import Format, Head
+from dolfinx_netms.io.parsing.headers import comments_of, header_parameters
+from dolfinx_netms.io.parsing.ids import positions
 from dolfinx_netms.io.parsing.text import Line, filled_lines, number_rows, read_text, to_number
 
 _SOMA = 1
-_UNIT = re.compile(r"(?im)^\s*#.*?\bunits?\"?\s*[:=]?\s*\"?(?:1 )?([^\W\d]+)\W*$")
-_SCALE = re.compile(r"(?im)^\s*#\s*scale((?:[ \t]+[\d.e+-]+){1,3})[ \t]*$")
+_SCALE = re.compile(r"(?im)^\s*scale((?:[ \t]+[\d.e+-]+){1,3})[ \t]*$")
 
 
 def _rows(text: str) -> list[Line]:
@@ -23,12 +25,15 @@ def _rows(text: str) -> list[Line]:
     return [(number, line) for number, line in rows if line.strip()]
 
 
-def is_swc(head: str) -> bool:
+def _is_swc(head: Head, choices: Choices) -> bool:
     """Whether a text starts with a root, as a line of seven numbers, and then with its child."""
-    rows = [[to_number(word) for word in line.split()] for _, line in _rows(head[:8192])[:2]]
+    if head.suffix == ".swc":
+        return bool(head.raw)
+    rows = [[to_number(word) for word in line.split()] for _, line in _rows(head.text[:8192])[:2]]
     if len(rows) < 2 or any(len(row) != 7 or None in row for row in rows):
         return False
-    return rows[0][6] == -1 and rows[1][6] == rows[0][0]
+    is_table = choices.edges is not None or "x" in choices.columns
+    return rows[0][6] == -1 and rows[1][6] == rows[0][0] and not is_table
 
 
 def read_swc(path: Path, choices: Choices) -> Contents:
@@ -51,24 +56,64 @@ def read_swc(path: Path, choices: Choices) -> Contents:
     radius = values[:, 5]
     is_root = (parents < 0) | ((parents == 0) & (0 not in ids))
     at_nodes = {"coords": x, "radius": radius, "type": types, "root": is_root}
+    header = comments_of(text, "#")
     contents = Contents(
         Table("node", at_nodes, lines),
         Table("edge", {"type": types[~is_root]}, lines[~is_root]),
         kind="tubes",
+        parameters=header_parameters(header),
         unit=1e-6,
+        joins="empty edges",
     )
     contents.ends = ends = positions(contents, ids, parents[~is_root], ids[~is_root])
     at_nodes["tips"] = ~np.isin(ids, parents)
-    if (types == _SOMA).any():
-        at_nodes["soma"] = types == _SOMA
+    is_soma = types == _SOMA
+    if is_soma.any():
+        at_nodes["soma"] = is_soma
+        contents.spheres = _soma_spheres(
+            contents, x, radius, ends[is_soma[ends].all(axis=1)], is_soma
+        )
     radii = radius[ends]
     # A neurite starts with its own radius, not with that of the cell's body.
-    leaves_soma = (types[ends[:, 0]] == _SOMA) & (types[ends[:, 1]] != _SOMA)
-    radii[leaves_soma, 0] = radii[leaves_soma, 1]
-    contents.edges.columns["radius"], contents.tapers["radius"] = cones(radii)
-    polylines.merge_empty_edges(contents, x)
-    if unit := _UNIT.search(text[:8192]):
-        contents.read_unit({"unit": unit[1]})
-    if (scale := _SCALE.search(text[:8192])) and set(map(to_number, scale[1].split())) != {1.0}:
+    for side in (0, 1):
+        leaves_soma = is_soma[ends[:, side]] & ~is_soma[ends[:, 1 - side]]
+        radii[leaves_soma, side] = radii[leaves_soma, 1 - side]
+    contents.centrelines = Centrelines(
+        x[ends.ravel()], np.full(len(ends), 2), {"radius": radii.ravel()}, give_lengths=False
+    )
+    if (scale := _SCALE.search(header)) and set(map(to_number, scale[1].split())) != {1.0}:
         contents.warn(f"the header's SCALE{scale[1]} is not applied")
     return contents
+
+
+def _soma_spheres(
+    contents: Contents, x: Floats, radius: Floats, inner: Indices, is_soma: Mask
+) -> Floats:
+    """A sphere's radius at the first point of each soma that is one point, or an outline.
+
+    Any other soma is a stack of cones, which its edges ``inner`` stand for.
+    """
+    graph = sparse.coo_array((np.ones(len(inner)), tuple(inner.T)), shape=(len(x), len(x)))
+    soma = csgraph.connected_components(graph, directed=False)[1]
+    path = sum_by(
+        soma[inner[:, 0]], np.linalg.norm(x[inner[:, 0]] - x[inner[:, 1]], axis=1), len(x)
+    )
+    spheres = np.zeros(len(x))
+    for number in np.unique(soma[is_soma]):
+        points = np.flatnonzero(soma == number)
+        from_centre = np.linalg.norm(x[points] - x[points].mean(axis=0), axis=1).mean()
+        # A straight row is at most 4 times as long as that; a square around the centre is more.
+        is_outline = len(points) > 3 and path[number] > 4.2 * from_centre
+        is_closed = np.linalg.norm(x[points[0]] - x[points[-1]]) < 0.4 * path[number]
+        if path[number] == 0:
+            spheres[points[0]] = radius[points].max()
+        elif is_outline and is_closed and radius[points].max() < from_centre / 2:
+            spheres[points[0]] = from_centre
+            contents.warn(
+                f"{contents.nodes.place(int(points[0]))}: the soma is drawn as an outline, and is "
+                "given the volume of a sphere with the outline's mean radius"
+            )
+    return spheres
+
+
+FORMAT = Format("SWC", _is_swc, read_swc)

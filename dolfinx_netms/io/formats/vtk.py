@@ -6,16 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_netms.base.arrays import Floats, Indices, Mask
+from dolfinx_netms.base.arrays import Indices
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.io.choices import Choices
 from dolfinx_netms.io.formats import vtk_child
-from dolfinx_netms.io.interpretation import polylines
 from dolfinx_netms.io.parsing import names
 from dolfinx_netms.io.parsing.child import BEST_COMPRESSION, read_in_child
-from dolfinx_netms.io.parsing.contents import Column, Contents, Table
+from dolfinx_netms.io.parsing.contents import Column, Contents, Table, pieces_of
+from dolfinx_netms.io.parsing.format import Format
+from dolfinx_netms.io.parsing.headers import header_parameters
 from dolfinx_netms.io.parsing.limits import require_bytes, require_items
-from dolfinx_netms.io.parsing.text import read_text
+from dolfinx_netms.io.parsing.text import read_text, without_declaration
 from dolfinx_netms.io.stored.facts import VTK_VERSION, read_facts
 from dolfinx_netms.network.data import checked_coordinates, checked_edges
 
@@ -23,6 +24,7 @@ _LINE_TYPES = (3, 4)
 #: Quadratic, cubic and Lagrange curves, which list their two ends before their inner points.
 _CURVE_TYPES = (21, 35, 68)
 _OPENPNM_NAME = re.compile(r"(?:^| \| )(pore|throat)(?:\.| \| )(.+)")
+_OUR_START = b"<?xml version='1.0' encoding='utf-8'?>\n<VTKFile"
 _CLAIM = re.compile(
     rb"NumberOf\w+\s*=\s*[\"']\s*(-?\d{1,30})|^(?:POINTS|LINES|CELLS) +(-?\d{1,30})", re.MULTILINE
 )
@@ -36,10 +38,12 @@ def _load(path: Path) -> dict[str, Column]:
     if tag and tag[1] not in ("PolyData", "UnstructuredGrid"):
         raise InputError(f"this VTK file holds a {tag[1]}; give one vtp or vtu file of lines")
     raw = path.read_bytes()
-    binary = b"<AppendedData" in raw or b"BINARY" in raw[:400]
-    if not binary:
+    appended = re.search(rb"<AppendedData\b[^>]*", raw)
+    binary = b"base64" not in appended[0] if appended else b"BINARY" in raw[:400] and not tag
+    # The names in a file of ours stay as they are, letter for letter.
+    if not binary and not raw.startswith(_OUR_START):
         # What an editor saved in another encoding is handed over as UTF-8.
-        raw = re.sub(r"\A\s*<\?xml[^>]*>", "", read_text(path)).replace("\0", "?").encode()
+        raw = without_declaration(read_text(path)).lstrip().replace("\0", "?").encode()
     for match in _CLAIM.finditer(raw):
         count = require_items(str(path), int(match[1] or match[2]), "points or cells")
         if count > len(raw) * (BEST_COMPRESSION if b"compressor" in raw[:1000] else 1):
@@ -55,8 +59,10 @@ def _group(mesh: dict[str, Column], group: str) -> dict[str, Column]:
     return {name: mesh[f"data{k}"] for k, (owner, _, name) in enumerate(titles) if owner == group}
 
 
-def _point_and_cell_data(mesh: dict[str, Column]) -> tuple[Table, Table]:
+def _point_and_cell_data(mesh: dict[str, Column], *, is_ours: bool) -> tuple[Table, Table]:
     at_points, at_cells = _group(mesh, "point"), _group(mesh, "cell")
+    if is_ours:
+        return Table("node", _with_flags(at_points)), Table("edge", _with_flags(at_cells))
     at_points.pop("vtkGhostType", None)
     at_cells.pop("vtkGhostType", None)
     # OpenPNM files an array by its size, so some land on the wrong side.
@@ -71,17 +77,24 @@ def _point_and_cell_data(mesh: dict[str, Column]) -> tuple[Table, Table]:
     return _table("node", at_points), _table("edge", at_cells)
 
 
+def _with_flags(arrays: dict[str, Column]) -> dict[str, Column]:
+    """VTK has no booleans, so bytes of 0 and 1 stand for them."""
+    return {
+        name: values != 0 if values.dtype == np.uint8 and values.max(initial=0) <= 1 else values
+        for name, values in arrays.items()
+    }
+
+
 def _table(item: str, arrays: dict[str, Column]) -> Table:
     """Arrays by short name. Of OpenPNM's "network | labels | pore | left", that is "left"."""
     table = Table(item, {})
-    for full, values in arrays.items():
+    for full, values in _with_flags(arrays).items():
         match = _OPENPNM_NAME.search(full)
         name = match[2].replace(" | ", ".") if match else full
-        flags = values.dtype == np.uint8 and values.max(initial=0) <= 1
         if name == "all" and name != full:
             continue
         name = full if name in table.columns else name
-        table.columns[name] = values != 0 if flags or "| labels |" in full else values
+        table.columns[name] = values != 0 if "| labels |" in full else values
         if match:
             table.owners[name] = full[: match.start()]
     return table
@@ -103,55 +116,8 @@ def _segments(mesh: dict[str, Column], notes: list[str]) -> tuple[Indices, Indic
     for size in np.unique(sizes[is_curve & (sizes > 2)]):
         places = mesh["offsets"][:-1][is_curve & (sizes == size), None] + np.arange(1, size)
         points[places] = np.roll(points[places], -1, axis=1)
-    pieces, cell = polylines.pieces_of(points, sizes)
+    pieces, cell = pieces_of(points, sizes)
     return pieces[is_line[cell]], cell[is_line[cell]] + mesh["first_cell"]
-
-
-def _repeats(contents: Contents, ends: Indices, is_doubtful: Mask) -> Mask:
-    """Pieces that an earlier line has too, as each of VMTK's centrelines has the trunk."""
-    columns = contents.edges.columns
-    sizes = [
-        columns[name]
-        for name in (
-            *names.containing(("radius", "diameter"), columns),
-            *names.usual("radius", columns),
-        )
-        if columns[name].dtype.kind in "iuf"
-    ]
-    doubtful = np.flatnonzero(is_doubtful)
-    rows = np.column_stack([np.sort(ends, axis=1), *sizes])[doubtful]
-    repeats = is_doubtful.copy()
-    repeats[doubtful[np.unique(rows, axis=0, return_index=True)[1]]] = False
-    return repeats
-
-
-def _join_lines(
-    contents: Contents, x: Floats, ends: Indices, cell: Indices, choices: Choices
-) -> None:
-    """Merge the points at which lines meet or overlap, and then share out each line's values."""
-    length = polylines.lengths_of(x, ends)
-    first = polylines.coincident(x)
-    joined = first[ends]
-    empty = joined[:, 0] == joined[:, 1]
-    in_polyline = np.bincount(cell)[cell] > 1
-    columns = contents.edges.columns
-    has_values = (
-        names.containing(("conductance", "length"), columns) or "conductance" in choices.columns
-    )
-    if has_values and (empty & ~in_polyline & (ends[:, 0] != ends[:, 1])).any():
-        contents.notes.append("some points coincide, but are kept apart: edges join them")
-        first = np.arange(len(x))
-        joined = ends
-        empty &= in_polyline
-    if in_polyline.any():
-        polylines.share_out(contents, polylines.shares_of(length, cell), choices)
-        starts = np.append(True, cell[1:] != cell[:-1])
-        outer = np.concatenate([ends[starts, 0], ends[np.roll(starts, -1), 1]])
-        contents.line_ends = np.bincount(outer, minlength=len(x)) > 0
-    is_shared = np.bincount(first)[joined].min(axis=1) > 1
-    repeats = _repeats(contents, joined, ~empty & (in_polyline | is_shared))
-    is_loop = (ends[:, 0] == ends[:, 1]) & ~in_polyline
-    polylines.merge(contents, first, is_loop | ~(empty | repeats))
 
 
 def read_vtk(path: Path, choices: Choices) -> Contents:
@@ -160,17 +126,21 @@ def read_vtk(path: Path, choices: Choices) -> Contents:
     x, notes = checked_coordinates(mesh["points"]), list[str]()
     pieces, cell = _segments(mesh, notes)
     ends = checked_edges(pieces, len(x))
-    nodes, edges = _point_and_cell_data(mesh)
+    extra = _group(mesh, "all")
+    is_ours = "netms_version" in extra
+    nodes, edges = _point_and_cell_data(mesh, is_ours=is_ours)
     for name, values in edges.columns.items():
         if len(values) != mesh["cell_count"]:
             raise InputError(f"{name!r} has {len(values)} values, not one for each cell")
         edges.columns[name] = values[cell]
+    contents = Contents(nodes, edges, ends, typed=False, notes=notes, polyline=cell)
     for name in names.usual("coords", nodes.columns):
-        nodes.columns[f"{name}_data"] = nodes.columns.pop(name)
+        if not is_ours:
+            nodes.columns[f"{name}_data"] = nodes.columns.pop(name)
+        elif name == "coords":
+            nodes.aside[name] = nodes.columns.pop(name)
     nodes.columns["coords"] = x
-    contents = Contents(nodes, edges, ends, typed=False, notes=notes)
-    extra = _group(mesh, "all")
-    if "netms_version" in extra:
+    if is_ours:
         if extra["netms_version"].tolist() != [VTK_VERSION]:
             found = extra["netms_version"]
             raise InputError(
@@ -182,20 +152,45 @@ def read_vtk(path: Path, choices: Choices) -> Contents:
             contents.box = box
         contents.notes += map(str, extra.get("notes", []))
         contents.typed = contents.finished = True
+        contents.own_columns = {"node": ("coords", "capacity"), "edge": ("conductance",)}
         read_facts(contents, extra)
     else:
-        contents.read_unit(extra)
+        title = re.match(r"\s*# vtk DataFile.*\n(.*)", read_text(path, 1000))
+        contents.parameters = header_parameters(title[1] if title else "") | extra
 
-    has_polylines = bool((cell[1:] == cell[:-1]).any())
     if nodes.owners or edges.owners or contents.speaks_of_pores():
         contents.kind = "pores"
-    if choices.legacy or contents.finished or contents.kind == "pores" or not len(ends):
-        if has_polylines:
-            share = polylines.shares_of(polylines.lengths_of(x, ends), cell)
-            polylines.share_out(contents, share, choices)
-        return contents
-    marks = ("radius", "diameter", "conductance")
-    if has_polylines or not names.containing(marks, edges.columns):
-        contents.kind = "tubes"
-    _join_lines(contents, x, ends, cell, choices)
+    elif not is_ours and len(ends):
+        contents.joins = "same place"
+        has_polylines = (cell[1:] == cell[:-1]).any()
+        if has_polylines or not names.containing(
+            ("radius", "diameter", "conductance"), edges.columns
+        ):
+            contents.kind = "tubes"
+    if not is_ours:
+        _warn_of_uncounted_cells(contents, path)
     return contents
+
+
+def _warn_of_uncounted_cells(contents: Contents, path: Path) -> None:
+    """VTK reads as many cells as a piece claims, and passes over any more."""
+    if not re.search(r"format\s*=\s*.ascii", read_text(path, 2**16)):
+        return
+    text = read_text(path)
+    for piece in re.finditer(r"(?s)<Piece\b([^>]*)>(.*?)</Piece>", text):
+        for cells in re.finditer(r"(?s)<(Lines|Cells)>(.*?)</\1>", piece[2]):
+            claim = re.search(rf"NumberOf{cells[1]}\s*=\s*.\s*(\d+)", piece[1])
+            offsets = re.search(r"<(?=[^>]*ascii)[^>]*Name\s*=\s*.offsets[^>]*>([^<]*)", cells[2])
+            if claim and offsets and (listed := len(offsets[1].split())) > int(claim[1]):
+                contents.warn(
+                    f"line {text.count('\n', 0, piece.start()) + 1}: the piece claims {claim[1]} "
+                    f"cells but lists {listed}, and those past its count are not read"
+                )
+
+
+FORMAT = Format(
+    "VTK",
+    lambda head, _: head.has(r"<VTKFile\b|\A\s*# vtk DataFile"),
+    read_vtk,
+    (".vtp", ".vtu", ".vtk"),
+)

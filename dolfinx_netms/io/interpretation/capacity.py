@@ -51,16 +51,24 @@ def find_capacity(
         raise InputError(
             "the nodes have no volume of their own, so the throats' cannot be left out"
         )
-    if stated is not None and not choices.legacy:
+    if stated is not None:
         return Capacity(
             _halves(found, stated), "half the stated volume of a node's edges", _sum(stated, edges)
         )
     if tubes is not None or choices.throat_volume:
         tubes = _required(tubes)
-        return Capacity(
-            _halves(found, tubes), "half the volume of a node's tubes", _sum(tubes, edges)
-        )
+        origin = "half the volume of a node's tubes"
+        return _with_bodies(found, Capacity(_halves(found, tubes), origin, _sum(tubes, edges)))
     return _without_volume(found)
+
+
+def _with_bodies(found: Quantities, tubes: Capacity) -> Capacity:
+    """Add the spheres that some points stand for."""
+    if (radius := found.contents.spheres) is None or not radius.any():
+        return tubes
+    bodies = 4 / 3 * np.pi * (radius * found.choices.metres) ** 3
+    origin = f"{tubes.origin}, and a sphere for the soma"
+    return Capacity(tubes.values + bodies, origin, tubes.void_volume + float(bodies.sum()))
 
 
 def _sum(volumes: Floats, kept: Mask) -> float:
@@ -88,7 +96,8 @@ def _stated_volume(found: Quantities) -> Floats | None:
         return None
     values = found.edges.columns[columns[0]]
     if values.ndim != 1 or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
-        found.contents.warn(f"the edges' {columns[0]!r} is not used: it is not all numbers")
+        if not found.contents.finished:
+            found.contents.warn(f"the edges' {columns[0]!r} is not used: it is not all numbers")
         return None
     found.used["edge volume"] = columns[0]
     # OpenPNM takes the pores' caps off a throat, which can leave less than nothing.
@@ -104,11 +113,8 @@ def _spheres(found: Quantities, radius: Found | None) -> tuple[Floats, Found] | 
     if not size.any():
         return None
     pore_radius = size / 2 if names.is_diameter(sizes[0]) else size
-    if radius is not None and len(found.ends) and not found.choices.legacy:
-        kind = found.contents.kind
-        widths = np.nan_to_num(radius.values / pore_radius[found.ends].mean(axis=1))
-        if kind == "tubes" or np.median(widths) > (0.99 if kind == "pores" else 0.75):
-            return None
+    if radius is not None and len(found.ends) and not found.are_pores(pore_radius, radius.values):
+        return None
     return pore_radius, Found(4 / 3 * np.pi * pore_radius**3, f"spheres of size {sizes[0]!r}")
 
 
@@ -148,10 +154,10 @@ def _without_volume(found: Quantities) -> Capacity:
         return Capacity(_halves(found, found.length().values), origin, np.nan)
     values = np.ones(len(found.x))
     origin = "1 everywhere, as the nodes carry no volume"
-    if contents.line_ends is not None:
-        values *= contents.line_ends
+    if found.lines.line_ends is not None:
+        values *= found.lines.line_ends
         origin = "1 at the ends of the lines and 0 along them, as they carry no volume"
-    if contents.merged is not None:
+    if found.lines.merged is not None:
         # Merged points add up, so the first of each group takes the one value.
-        values = np.minimum(sum_by(contents.merged, values, len(values)), 1.0)
+        values = np.minimum(sum_by(found.lines.merged, values, len(values)), 1.0)
     return Capacity(values, origin, np.nan)

@@ -12,6 +12,7 @@ from dolfinx_netms.io.interpretation.ducts import (
     by_law,
     by_size_factors,
     conduit_lengths,
+    conduit_parts,
     default_law,
 )
 from dolfinx_netms.io.interpretation.fluid import (
@@ -70,7 +71,7 @@ def find_conductance(found: Quantities) -> Conductance:
     if not from_geometry:
         if not choices.law and (own := _own_column(found, wanted)):
             return _own(found, own)
-        if wanted is None and not found.has("radius"):
+        if wanted is None and not _has_radius(found):
             order = list(PROPERTIES)
         else:
             order = [wanted or "hydraulic"]
@@ -118,6 +119,11 @@ def other_factor(found: Quantities, main: Conductance, physics: str) -> Found | 
         return None
 
 
+def _has_radius(found: Quantities) -> bool:
+    """Whether the radius is stated. A bare area does not outdo what the source has worked out."""
+    return found.has("radius") and not found.radius_is_from_area
+
+
 def _physics_of(found: Quantities, column: str) -> str | None:
     is_own = column == found.contents.roles.get("conductance", "conductance")
     return (found.contents.physics if is_own else None) or names.physics(column)
@@ -139,10 +145,12 @@ def _own_column(found: Quantities, wanted: str | None) -> Found | None:
     if wanted is not None:
         # A column of no stated physics serves, unless there is a better source beside it.
         is_outdone = f"{wanted}_factor" in edges.columns or (
-            wanted == "diffusive" and found.has("radius")
+            wanted == "diffusive" and _has_radius(found)
         )
         unnamed = [] if is_outdone else [c for c in columns if _physics_of(found, c) is None]
         columns = _columns_for(found, wanted) or unnamed
+    else:
+        columns = _flow_first(found, columns)
     if len(columns) > 1:
         raise UndecidedError(
             f"the conductance could be any of {names.listed(columns)}: choose with "
@@ -150,15 +158,34 @@ def _own_column(found: Quantities, wanted: str | None) -> Found | None:
         )
     if columns:
         return found.column("conductance", edges, columns[0])
-    resistances = [
-        name
-        for name in edges.columns
-        if names.key(name) in ("resistance", f"{wanted or 'hydraulic'}resistance")
-    ]
-    if len(resistances) == 1 and not found.choices.legacy and wanted in (None, "hydraulic"):
+    resistances = _resistances(found, wanted or "hydraulic")
+    if len(resistances) == 1 and wanted in (None, "hydraulic"):
         resistance = found.column("resistance", edges, resistances[0])
         return Found(1 / resistance.values, f"the inverse of {resistance.origin}")
     return None
+
+
+def _resistances(found: Quantities, physics: str) -> list[str]:
+    keys = ("resistance", f"{physics}resistance")
+    return [name for name in found.edges.columns if names.key(name) in keys]
+
+
+def _flow_first(found: Quantities, columns: list[str]) -> list[str]:
+    """The columns for flow. Those named for another physics serve only if nothing else does."""
+    if flows := [name for name in columns if _physics_of(found, name) == "hydraulic"]:
+        return flows
+    if not columns or not all(map(names.physics, columns)):
+        return columns
+    said = f"{names.listed(columns)} is not used, as flow is wanted unless you say --physics"
+    said += " (in Python, physics=)"
+    factors = (conduit_parts(found, stem) for stem in names.SIZE_FACTORS["hydraulic"])
+    if _resistances(found, "hydraulic") or any(factors):
+        found.contents.notes.append(said)
+    elif _has_radius(found) and not (found.doubt("radius") or found.doubt("length")):
+        found.contents.warn(said)
+    else:
+        return columns
+    return []
 
 
 def _filled(found: Quantities, ducts: Ducts, physics: str) -> Conductance:
@@ -205,7 +232,7 @@ def _own(found: Quantities, own: Found) -> Conductance:
 def _implied_fluid(found: Quantities, own: Found, physics: str) -> Fluid | None:
     """The one fluid that makes these conductances of the source's size factors, if one does."""
     try:
-        ducts = None if found.choices.legacy else by_size_factors(found, physics)
+        ducts = by_size_factors(found, physics)
     except InputError:
         return None
     if ducts is None or not (is_open := own.values > 0).any():
@@ -226,12 +253,12 @@ def _weights(found: Quantities) -> Found:
     if contents.is_mesh and not others and not sized:
         return Found(1 / found.length().values, "1 / length, as the cells carry no values")
     if not others and not sized:
-        if contents.share is not None:
-            return Found(1 / contents.share, "1 for each whole line, as they carry no values")
+        if found.lines.share is not None:
+            return Found(1 / found.lines.share, "1 for each whole line, as they carry no values")
         return Found(np.ones(len(found.ends)), "1 everywhere, as the edges carry no values")
     if len(others) == 1 and names.key(others[0]) in ("weight", "w", "g", "cond"):
         weight = found.column("conductance", found.edges, others[0])
-        share = 1.0 if contents.share is None else contents.share
+        share = 1.0 if found.lines.share is None else found.lines.share
         if not _is_length(found, others[0], weight.values * share):
             return replace(weight, values=weight.values / share)
     raise found.missing("conductance ('throat.conductance') or radius")
@@ -240,7 +267,7 @@ def _weights(found: Quantities) -> Found:
 def _is_length(found: Quantities, name: str, weight: Floats) -> bool:
     """Whether weights look like the lengths of edges that may be curved, in any unit."""
     distance = found.distance
-    if found.choices.legacy or names.key(name) in ("g", "cond"):
+    if names.key(name) in ("g", "cond"):
         like_length = (weight > 0.99 * distance) & (weight < 2 * distance)
         return bool(like_length.mean() >= 0.9 and np.ptp(weight) > 0)
     apart = (distance > 0) & (weight > 0)

@@ -8,6 +8,7 @@ from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError, reject_any
 from dolfinx_netms.io.choices import UndecidedError, physics_of_law
 from dolfinx_netms.io.interpretation.quantities import Found, Quantities
+from dolfinx_netms.io.interpretation.taper import cones
 from dolfinx_netms.io.parsing import names
 from dolfinx_netms.network import laws
 
@@ -51,19 +52,22 @@ def conduit_parts(found: Quantities, stem: str) -> tuple[str, Floats] | None:
 def by_size_factors(found: Quantities, physics: str) -> Ducts | None:
     """From OpenPNM's size factors, DuMux's transmissibilities, or our own factors."""
     stems = names.SIZE_FACTORS.get(physics, ())
-    if found.choices.legacy:
-        name = names.find("hydraulic_size_factors", found.edges.columns)
-        stems = ("hydraulicsizefactor",) if name and physics == "hydraulic" else ()
     parts = next(filter(None, (conduit_parts(found, stem) for stem in stems)), None)
     if parts is None:
         return None
     name, factors = parts
+    # Adding 0 makes 0 of -0, whose inverse would be negative.
+    factors = factors + 0.0
     if factors.shape[1:] not in ((1,), (3,)):
         raise InputError(f"{name!r} has shape {factors.shape}, not one or three values per edge")
+    # Where pores overlap, OpenPNM's models may give one of them a negative length.
     reject_any(
-        ~(factors >= 0).all(axis=1) | np.isinf(factors).all(axis=1),
+        ~((1 / factors).sum(axis=1) > 0),
         "edges",
-        lambda e: f"{found.edge(e)} has {name} {factors[e]}; they must be given, and not negative",
+        lambda e: (
+            f"{found.edge(e)} has {name} {factors[e]}; they must be given, and not negative in "
+            "series"
+        ),
     )
     found.used[f"{physics} factor"] = name
     return Ducts(1 / factors, repr(name) + " in series" * (factors.shape[1] == 3))
@@ -78,7 +82,8 @@ def default_law(found: Quantities, physics: str) -> str:
 
 def law_inputs(found: Quantities, law: str) -> list[str]:
     """The quantities that give a law its cross-section."""
-    if law == "hagen-poiseuille":
+    is_round = law == "diffusion" and (found.radius_is_from_area or found.pore_size)
+    if law == "hagen-poiseuille" or is_round:
         return ["radius"]
     by_area = found.is_chosen("area") or (found.has("area") and not found.is_chosen("radius"))
     needs = ["area" if by_area else "radius"]
@@ -91,9 +96,9 @@ def by_law(found: Quantities, law: str) -> Ducts:
     """From the geometry of the edges, and of the pores at their ends if the file has it."""
     needs = law_inputs(found, law)
     conduit = _conduit(found)
-    if not conduit and not found.choices.legacy:
+    if not conduit:
         _mend_overlaps(found)
-    to_settle = needs if conduit else [*needs, "length"]
+    to_settle = needs if conduit or found.pore_size else [*needs, "length"]
     if doubts := [doubt for name in to_settle if (doubt := found.doubt(name))]:
         raise UndecidedError("; ".join(doubts))
     inputs = {}
@@ -109,6 +114,8 @@ def by_law(found: Quantities, law: str) -> Ducts:
         _reject_zero(found, "shape_factor", inputs["shape_factor"], is_open, law)
     origins = ", ".join(f"{name} from {taken.origin}" for name, taken in inputs.items())
 
+    if found.pore_size and law != "shape-factor":
+        return _cones_and_cylinders(found, found.pore_size, law, section["radius"], origins)
     per_length = _resistance_per_length(law, section)[:, None]
     if conduit:
         lengths, pores = conduit
@@ -126,6 +133,42 @@ def by_law(found: Quantities, law: str) -> Ducts:
     return Ducts(resistance, f"{law} law", origins)
 
 
+def _cones_and_cylinders(
+    found: Quantities, size: str, law: str, throat: Floats, origins: str
+) -> Ducts:
+    """OpenPNM's conduit: a cone from each pore's centre to its rim, and a cylinder between."""
+    pores = found.column("pore size", found.nodes, size).values[found.ends] / 2
+    spacing = Found(found.distance, "the distance between the nodes")
+    if "spacing" in found.edges.columns:
+        spacing = found.column("spacing", found.edges, "spacing")
+        spacing = Found(spacing.values * found.choices.metres, spacing.origin)
+    _reject_zero(found, "length", spacing, np.True_, law)
+    found.used["conduit"] = size
+    whole = spacing.values
+    # Pores that overlap meet in the plane where their spheres cut each other.
+    to_plane = (whole**2 + pores[:, 0] ** 2 - pores[:, 1] ** 2) / (2 * whole)
+    overlap = whole < pores.sum(axis=1)
+
+    def resistances(first: Floats) -> Floats:
+        in_pores = np.where(overlap[:, None], np.column_stack([first, whole - first]), pores)
+        parts = [np.maximum(whole - in_pores.sum(axis=1), 0) * ~overlap * per_length(throat)]
+        for length, radius in zip(in_pores.T, pores.T, strict=True):
+            mean, taper = cones(np.column_stack([radius, throat]))
+            parts.append(length * per_length(mean * getattr(taper, physics_of_law(law))))
+        return np.column_stack([parts[1], parts[0], parts[2]])
+
+    def per_length(radius: Floats) -> Floats:
+        return _resistance_per_length(law, {"radius": radius})
+
+    # The plane may lie beyond a small pore's centre. OpenPNM then counts a negative length.
+    resistance = resistances(to_plane)
+    is_sound = resistance.sum(axis=1, keepdims=True) > 0
+    resistance = np.where(is_sound, resistance, resistances(to_plane.clip(0, whole)))
+    resistance[found.loops | (throat == 0)] = np.inf
+    origins += f", pores from {size!r}, over {spacing.origin}"
+    return Ducts(resistance, f"{law} law in OpenPNM's cones_and_cylinders", origins)
+
+
 def conduit_lengths(found: Quantities) -> tuple[str, Floats] | None:
     """The lengths in the first pore, the throat and the second pore, and their name."""
     parts = conduit_parts(found, "conduitlength")
@@ -141,8 +184,7 @@ def conduit_lengths(found: Quantities) -> tuple[str, Floats] | None:
 
 def _conduit(found: Quantities) -> tuple[Found, str] | None:
     """The three lengths of each conduit, and the column of the pores' sizes."""
-    is_known = found.contents.has_conduits or not found.choices.legacy
-    if not is_known or found.is_chosen("length") or not (lengths := conduit_lengths(found)):
+    if found.is_chosen("length") or not (lengths := conduit_lengths(found)):
         return None
     sizes = found.candidates("radius", found.nodes)
     # Of several sizes, the pores' is the one that goes by the same name as the throats'.

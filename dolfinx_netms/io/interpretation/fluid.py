@@ -108,8 +108,6 @@ def owner_of(table: Table, column: str) -> str | None:
 def stated_fluid(found: Quantities, name: str, phase: str | None = None) -> Fluid | None:
     """What the source says, for one of its phases if the conductances are that one's."""
     setting = found.contents.fluids.get(name)
-    if found.choices.legacy:
-        return None
     if setting == IN_VIVO:
         return _blood(found)
     if setting is not None:

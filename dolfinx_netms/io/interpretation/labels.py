@@ -2,16 +2,17 @@
 
 import re
 import unicodedata
+from dataclasses import replace
 
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.io.parsing import names
 from dolfinx_netms.io.parsing.contents import Column, Contents
+from dolfinx_netms.network.data import NetworkData
 from dolfinx_netms.network.frame import FACES, fit_frame
 
 _MOST_LABELS = 32
-_LABEL_KEYS = {"label", "labels", "boundary", "boundarylabel", "marker", "tag", "type", "bc"}
 #: The pores of a face lie within this share of the sample's side from it.
 _FACE_DEPTH = 0.2
 
@@ -29,7 +30,7 @@ def take_labels(contents: Contents) -> dict[str, Mask]:
             continue
         elif values.dtype.kind in "iu" and values.min() >= 0 and values.max() <= 1:
             labels[name] = nodes.columns.pop(name) == 1
-        elif names.key(name) in _LABEL_KEYS:
+        elif names.key(name) in names.LABEL_KEYS:
             labels = _labels_by_value(contents, name, values) | labels
     return labels
 
@@ -50,7 +51,14 @@ def _labels_by_value(contents: Contents, name: str, values: Column) -> dict[str,
     return {word: values == word for word in words}
 
 
-def own_faces(contents: Contents, labels: dict[str, Mask], x: Floats) -> dict[str, Mask]:
+def with_own_faces(data: NetworkData, contents: Contents) -> NetworkData:
+    """The network with the source's own labels for its faces under the usual names."""
+    known = len(contents.notes)
+    faces = _own_faces(contents, data.labels, data.x)
+    return replace(data, labels=data.labels | faces, notes=(*data.notes, *contents.notes[known:]))
+
+
+def _own_faces(contents: Contents, labels: dict[str, Mask], x: Floats) -> dict[str, Mask]:
     """``left``, ``right`` and so on, where the source has its own labels for those faces."""
     spelled = {name.casefold().replace("_", ""): name for name in labels if labels[name].any()}
     if not any(re.fullmatch(r"[xyz](min|max)|.*label\d+", name) for name in spelled):

@@ -7,17 +7,24 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.io.choices import Choices
-from dolfinx_netms.io.interpretation import plausibility
+from dolfinx_netms.io.interpretation import plausibility, polylines
 from dolfinx_netms.io.interpretation.capacity import find_capacity
+from dolfinx_netms.io.interpretation.centrelines import follow_centrelines
 from dolfinx_netms.io.interpretation.conductance import Conductance, find_conductance, other_factor
 from dolfinx_netms.io.interpretation.fluid import PROPERTIES
-from dolfinx_netms.io.interpretation.labels import own_faces, take_labels
-from dolfinx_netms.io.interpretation.polylines import join_merged
+from dolfinx_netms.io.interpretation.labels import take_labels, with_own_faces
+from dolfinx_netms.io.interpretation.layout import take_coordinates, take_ends
+from dolfinx_netms.io.interpretation.lines import Lines, join_merged
+from dolfinx_netms.io.interpretation.metres import to_metres
+from dolfinx_netms.io.interpretation.porespy import read_image_size, recognise_conduits
 from dolfinx_netms.io.interpretation.quantities import Found, Quantities
 from dolfinx_netms.io.interpretation.selection import select
-from dolfinx_netms.io.interpretation.units import to_metres
+from dolfinx_netms.io.interpretation.transforms import apply_stated_scales
+from dolfinx_netms.io.interpretation.trunks import merge_shared_trunks
+from dolfinx_netms.io.parsing import names
 from dolfinx_netms.io.parsing.contents import Column, Contents, Table
-from dolfinx_netms.io.parsing.layout import coordinate_columns, take_coordinates, take_ends
+from dolfinx_netms.io.parsing.ids import coordinate_columns
+from dolfinx_netms.io.parsing.limits import require_coordinates
 from dolfinx_netms.network.data import NetworkData, checked_coordinates, checked_edges, network_data
 
 _LONGEST_TEXT = 256
@@ -25,24 +32,69 @@ _LONGEST_TEXT = 256
 
 def interpret(contents: Contents, choices: Choices) -> NetworkData:
     """The network that the columns describe, with a note on each choice made."""
-    nodes = contents.nodes
-    edges = contents.edges
-    notes = contents.notes
-    as_written = contents.finished and not (
-        choices.law or choices.columns or choices.length_unit or choices.throat_volume is not None
-    )
     if contents.kind is None and contents.speaks_of_pores():
         contents.kind = "pores"
-    axes = coordinate_columns(nodes, choices)
+    found = lay_out(contents, choices)
+    merge_shared_trunks(found)
+    recognise_conduits(found)
+    conductance = find_conductance(found)
+    plausibility.warn_of_unused_columns(found, conductance)
+    return with_own_faces(assemble(found, conductance, choices), contents)
+
+
+def lay_out(contents: Contents, choices: Choices) -> Quantities:
+    """The nodes in their places and the edges between them, with all sizes in metres."""
+    if contents.finished:
+        _set_users_columns_aside(contents, choices)
+    axes = coordinate_columns(contents.nodes, choices)
+    read_image_size(contents)
+    apply_stated_scales(contents, axes, choices)
+    lines = _follow_lines(contents, choices)
     choices, unit_note = to_metres(contents, axes, choices)
     x, ends = _layout(contents, axes, choices)
+    return Quantities(contents, x, ends, choices, lines, unit_note)
 
-    found = Quantities(contents, x, ends, choices)
-    conductance = find_conductance(found)
+
+def _set_users_columns_aside(contents: Contents, choices: Choices) -> None:
+    """In a file of ours, a name such as "x" or "radius (um)" is a name and no more."""
+    for table in (contents.nodes, contents.edges):
+        own = contents.own_columns[table.item]
+        # Another program may have dropped ours since, and then the others must serve.
+        others = [name for name in table.columns if name not in own and own[-1] in table.columns]
+        texts = [name for name in others if table.columns[name].dtype.kind == "U"]
+        table.set_aside((name for name in others if names.is_reserved(name, table.item)), choices)
+        table.set_aside(texts, choices)
+
+
+def _follow_lines(contents: Contents, choices: Choices) -> Lines:
+    """Measure centrelines, cut polylines into edges, and merge the points that are one."""
+    lines = Lines()
+    length = follow_centrelines(contents, lines, choices)
+    if contents.polyline is None and contents.joins is None:
+        return lines
+    x = checked_coordinates(contents.nodes.numbers("coords"))
+    require_coordinates(x)
+    contents.ends = checked_edges(contents.ends, len(x))
+    polylines.cut_polylines(contents, lines, x, choices)
+    if contents.joins == "empty edges":
+        polylines.join_empty_edges(contents, lines, x, length)
+    elif contents.joins == "same place" and contents.polyline is None:
+        polylines.join_cells(contents, lines, x)
+    elif contents.joins == "same place":
+        polylines.join_polylines(contents, lines, x, choices)
+    return lines
+
+
+def assemble(found: Quantities, conductance: Conductance, asked: Choices) -> NetworkData:
+    """The network with these conductances. ``asked`` has the options as the user gave them."""
+    contents, choices = found.contents, found.choices
+    nodes, edges, notes = contents.nodes, contents.edges, contents.notes
+    as_written = contents.finished and not (
+        asked.law or asked.columns or asked.length_unit or asked.throat_volume is not None
+    )
     plausibility.warn_of_unused_options(found, conductance)
-    plausibility.warn_of_unused_columns(found, conductance)
     radius, length = _geometry(found)
-    plausibility.warn_of_impossible_sizes(found, conductance, radius, unit_is_known=bool(unit_note))
+    plausibility.warn_of_impossible_sizes(found, conductance, radius)
     pore_space, conducting = select(found, conductance)
     if not as_written or conductance.ducts is not None or conductance.is_scaled:
         notes.append(f"conductance: {conductance.origin}")
@@ -54,17 +106,16 @@ def interpret(contents: Contents, choices: Choices) -> NetworkData:
 
     if not as_written:
         notes.append(f"capacity: {capacity.origin}")
-        notes.append(unit_note or "length unit: none given, so lengths are taken as metres")
-    if not len(ends) and not contents.finished:
+        notes.append(found.unit_note or "length unit: none given, so lengths are taken as metres")
+    if not len(found.ends) and not contents.finished:
         notes.append("the source lists no edges")
     for role, table in (("conductance", edges), ("capacity", nodes)):
         table.columns.pop(found.used.get(role, ""), None)
+        table.columns |= table.aside
     labels = take_labels(contents)
-    if not choices.legacy:
-        labels |= own_faces(contents, labels, x)
     data = network_data(
-        x,
-        ends,
+        found.x,
+        found.ends,
         np.where(conducting, conductance.values, 0.0),
         capacity.values,
         labels=labels,
@@ -85,16 +136,19 @@ def interpret(contents: Contents, choices: Choices) -> NetworkData:
         void_volume=void_volume,
         sides=None if contents.sides is None else contents.sides * choices.metres,
     )
-    if contents.merged is None:
+    if found.lines.merged is None:
         return data
     return join_merged(
-        data, contents.merged, add_up=not (found.is_chosen("capacity") or "capacity" in found.used)
+        data,
+        found.lines.merged,
+        add_up=not (found.is_chosen("capacity") or "capacity" in found.used),
     )
 
 
 def _layout(contents: Contents, axes: list[str], choices: Choices) -> tuple[Floats, Indices]:
     """Take the coordinates and the edges' ends out of the columns, and check the others' sizes."""
     x = checked_coordinates(take_coordinates(contents.nodes, axes))
+    require_coordinates(x)
     ends = checked_edges(take_ends(contents, len(x), choices), len(x))
     for table, count in ((contents.nodes, len(x)), (contents.edges, len(ends))):
         for name, values in table.columns.items():
@@ -118,7 +172,8 @@ def _geometry(found: Quantities) -> tuple[Found | None, Found | None]:
             return None
 
     radius = take("radius")
-    if radius is not None and not found.has("length"):
+    is_drawn = found.contents.is_mesh or found.contents.kind == "tubes"
+    if (radius is not None or is_drawn) and not found.has("length"):
         return radius, found.length()
     return radius, take("length")
 

@@ -37,6 +37,7 @@ def warn_of_unused_options(found: Quantities, conductance: Conductance) -> None:
         warn("the diffusivity changes nothing: it is taken for the one in the conductances")
     needed = {"radius", "diameter", "length"}
     if conductance.ducts is not None:
+        needed.update({"area"} if found.radius_is_from_area else ())
         law = choices.law or default_law(found, str(conductance.physics))
         needed.update(law_inputs(found, law))
     for role in sorted(choices.columns.keys() & GEOMETRY_ROLES.keys() - needed):
@@ -46,7 +47,7 @@ def warn_of_unused_options(found: Quantities, conductance: Conductance) -> None:
 def warn_of_unused_columns(found: Quantities, conductance: Conductance) -> None:
     """Columns that would change the conductances, and that the user has not ruled out."""
     choices = found.choices
-    if found.contents.finished or choices.legacy:
+    if found.contents.finished:
         return
     if conductance.ducts is None or conductance.fluid is None:
         _warn_beside_own_conductances(found, conductance)
@@ -79,6 +80,10 @@ def _warn_beside_own_conductances(found: Quantities, conductance: Conductance) -
             if _WIDTH_LIKE & set(names.words(name)):
                 how = how_to_choose("radius", name)
                 warn(f"{name!r} is not used; if it is the radius, say {how}")
+        if found.contents.kind != "pores":
+            for name in found.candidates("area", found.nodes):
+                how = how_to_choose("area", name)
+                warn(f"{name!r} is not used; if it is the area of the section, say {how}")
 
 
 def _warn_of_other_fluids(found: Quantities, name: str) -> None:
@@ -119,7 +124,7 @@ def _warn_of_other_lengths(found: Quantities, unused: list[str]) -> None:
 
 
 def warn_of_impossible_sizes(
-    found: Quantities, conductance: Conductance, radius: Found | None, *, unit_is_known: bool
+    found: Quantities, conductance: Conductance, radius: Found | None
 ) -> None:
     """Sizes that show a missing or a mixed unit of length."""
     warn = found.contents.warn
@@ -130,7 +135,7 @@ def warn_of_impossible_sizes(
     said = f"the typical edge is {2 * typical:.3g} m wide"
     if 0 < extent < typical / 2:
         warn(f"{said}, but the network only {extent:.3g} m: are radii and coordinates in one unit?")
-    elif typical > _WIDEST and not unit_is_known and not found.contents.finished:
+    elif typical > _WIDEST and not found.unit_note and not found.contents.finished:
         warn(
             f"{said}, as lengths were taken as metres. If they are in voxels or micrometres, give "
             f"their size with {HOW_TO_GIVE_UNIT}"

@@ -9,9 +9,12 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import InputError, reject_any
 from dolfinx_netms.io.choices import GEOMETRY_ROLES, Choices, UndecidedError, how_to_choose
+from dolfinx_netms.io.interpretation.lines import Lines
+from dolfinx_netms.io.interpretation.polylines import SHARED_OUT
+from dolfinx_netms.io.interpretation.taper import Taper, cones
 from dolfinx_netms.io.parsing import names
 from dolfinx_netms.io.parsing.contents import Contents, Table
-from dolfinx_netms.io.parsing.taper import Taper, cones
+from dolfinx_netms.io.parsing.text import to_number
 from dolfinx_netms.network.data import real_array
 from dolfinx_netms.network.sample import periods
 
@@ -29,8 +32,6 @@ _BOOKKEEPING = {
     *("id", "index", "type", "label", "numedgepoints", "key", "column1", "physical"),
     *("vtkoriginalcellids", "centerlineids", "viscosity", "diffusivity"),
 }
-#: How a piece of a polyline gets its part of what is given for the whole line.
-SHARED_OUT = {"length": 1, "conductance": -1}
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,9 @@ class Quantities:
     """Finds each quantity among the columns, which are already in metres.
 
     Attributes:
+        lines: What the geometry of the lines has shown.
+        unit_note: Where the unit of length came from, if anything says what it is.
+        pore_size: The column of the pores' sizes, if the edges are cones and cylinders.
         used: The columns taken so far, by role.
         radius_at_nodes: Whether the nodes' radii are those of tubes, and so not of spheres.
     """
@@ -55,6 +59,9 @@ class Quantities:
     x: Floats
     ends: Indices
     choices: Choices
+    lines: Lines = field(default_factory=Lines)
+    unit_note: str | None = None
+    pore_size: str | None = None
     used: dict[str, str] = field(default_factory=dict)
     radius_at_nodes: bool = False
 
@@ -92,7 +99,11 @@ class Quantities:
                 return [own] if own in found else found
         single = [name for name in free if table.columns[name].ndim == 1]
         found = names.containing(marks, free if quantity == "conductance" else single)
-        return [name for name in found if self.choices.legacy or not names.is_statistic(name)]
+        return [name for name in found if self.is_eligible(name)]
+
+    def is_eligible(self, name: str) -> bool:
+        """Whether a column may be taken unasked. A minimum or a deviation may not."""
+        return not names.is_statistic(name)
 
     def is_chosen(self, quantity: str) -> bool:
         """Whether the user has named a quantity."""
@@ -100,6 +111,8 @@ class Quantities:
 
     def has(self, quantity: str) -> bool:
         """Whether the user or the file gives a quantity for the edges."""
+        if quantity == "radius" and self.radius_is_from_area:
+            return True
         return self.is_chosen(quantity) or bool(self._offered(quantity)[1])
 
     def _offered(self, quantity: str) -> tuple[Table, list[str]]:
@@ -108,18 +121,38 @@ class Quantities:
         if (setting := self.contents.roles.get(quantity, "")) in table.columns:
             return table, [setting]
         found = self.candidates(quantity, table)
-        if (
-            not found
-            and quantity == "radius"
-            and self.contents.kind == "tubes"
-            and not self.choices.legacy
-        ):
+        if not found and quantity == "radius" and self.contents.kind == "tubes":
             return self.nodes, self.candidates(quantity, self.nodes)
         return table, found
+
+    def _sections(self) -> tuple[Table, list[str]]:
+        """The columns that are the areas of cross-sections, and the table that they are in."""
+        if found := list(filter(names.is_section, self.candidates("area", self.edges))):
+            return self.edges, found
+        found = list(filter(names.is_section, self.candidates("area", self.nodes)))
+        # A pore's area is that of its surface, and so is a plain "area" unless the node is a point.
+        if self.contents.kind is None:
+            found = [name for name in found if names.key(name) != "area"]
+        return self.nodes, [] if self.contents.kind == "pores" else found
+
+    @property
+    def radius_is_from_area(self) -> bool:
+        """Whether the radius is that of a circle with the section's area."""
+        if self.is_chosen("radius"):
+            return False
+        has_radius = bool(self._offered("radius")[1])
+        if not self.is_chosen("area"):
+            return not has_radius and bool(self._sections()[1])
+        # One number for all edges does not replace the radii of each.
+        choice = self.choices.columns["area"]
+        is_number = not np.ndim(choice) and to_number(str(choice)) is not None
+        return not has_radius or not (is_number or self.has("shape_factor"))
 
     def doubt(self, quantity: str) -> str | None:
         """What the user must decide before a quantity can be taken."""
         found = self._offered(quantity)[1]
+        if quantity == "radius" and self.radius_is_from_area:
+            quantity, found = "area", self._sections()[1]
         if self.is_chosen(quantity) or len(found) < 2:
             return None
         hint = min(found, key=_unlikeliness)
@@ -134,6 +167,8 @@ class Quantities:
         """A quantity as the user chose it, or from its one candidate, or None."""
         if doubt := self.doubt(quantity):
             raise UndecidedError(doubt)
+        if quantity == "radius" and self.radius_is_from_area:
+            return self._radius_of_area()
         for role in _QUANTITIES[quantity][0]:
             if role in self.choices.columns:
                 found = self._chosen(role)
@@ -151,6 +186,17 @@ class Quantities:
             return Found(found.values / 2, f"half of {found.origin}", found.taper)
         return found
 
+    def _radius_of_area(self) -> Found:
+        if self.is_chosen("area"):
+            area = self._chosen("area")
+        else:
+            table, (name,) = self._sections()
+            at_nodes = table is self.nodes
+            area = (
+                self._between_nodes("area", name) if at_nodes else self.column("area", table, name)
+            )
+        return Found(np.sqrt(area.values / np.pi), f"the area {area.origin}", area.taper)
+
     def _chosen(self, role: str) -> Found:
         table = self.nodes if role == "capacity" else self.edges
         choice = self.choices.columns[role]
@@ -159,7 +205,8 @@ class Quantities:
             foreign = choice.startswith("pore." if table is self.edges else "throat.")
             if not foreign and (name := names.find(choice, table.columns)) is not None:
                 return self.column(role, table, name)
-            if role in ("radius", "diameter") and (name := names.find(choice, self.nodes.columns)):
+            is_width = role in ("radius", "diameter", "area")
+            if is_width and (name := names.find(choice, self.nodes.columns)):
                 return self._between_nodes(role, name)
             try:
                 choice = float(choice)
@@ -167,15 +214,15 @@ class Quantities:
                 raise table.lacks(f"column {choice!r}", role) from None
         found = self.given(role, table, choice)
         values = found.values * self.choices.metres ** GEOMETRY_ROLES.get(role, 0)
-        if self.contents.share is not None and role in SHARED_OUT and not np.ndim(choice):
-            values = values * self.contents.share ** SHARED_OUT[role]
+        if self.lines.share is not None and role in SHARED_OUT and not np.ndim(choice):
+            values = values * self.lines.share ** SHARED_OUT[role]
         return self._checked(role, table, replace(found, values=values))
 
     def given(self, role: str, table: Table, choice: Any) -> Found:
         """The user's number or array, with a value for each node or edge."""
         values = real_array(f"the {role}", choice)
         count = len(self.x if table is self.nodes else self.ends)
-        merged = self.contents.merged
+        merged = self.lines.merged
         if table is self.nodes and merged is not None:
             kept, position = np.unique(merged, return_inverse=True)
             values = values[position] if values.shape == kept.shape else values
@@ -186,13 +233,21 @@ class Quantities:
 
     def _between_nodes(self, role: str, name: str) -> Found:
         self.radius_at_nodes = True
-        radii = self.column(role, self.nodes, name).values[self.ends]
+        # Between two sections it is the radius that changes evenly.
+        power = GEOMETRY_ROLES[role]
+        radii = self.column(role, self.nodes, name).values[self.ends] ** (1 / power)
         origin = f"{name!r} at the two ends"
         # A throat is a cylinder between its pores, but a vessel narrows from point to point.
-        if self.choices.legacy or self.contents.kind == "pores":
-            return Found(radii.mean(axis=1), origin)
+        if self.contents.kind == "pores":
+            return Found(radii.mean(axis=1) ** power, origin)
         mean, taper = cones(radii)
-        return Found(mean, f"{origin}, with a cone between", taper)
+        return Found(mean**power, f"{origin}, with a cone between", taper)
+
+    def are_pores(self, node_radius: Floats, edge_radius: Floats) -> bool:
+        """Whether nodes with a radius are bodies, and not points along vessels."""
+        kind = self.contents.kind
+        widths = np.nan_to_num(edge_radius / node_radius[self.ends].mean(axis=1))
+        return kind != "tubes" and bool(np.median(widths) <= (0.99 if kind == "pores" else 0.75))
 
     def column(self, role: str, table: Table, name: str) -> Found:
         """A column that must hold one finite number, not negative, for each node or edge."""
@@ -209,7 +264,7 @@ class Quantities:
         if values.ndim != 1:
             raise InputError(f"{name!r} has shape {values.shape}, not one {role} per {table.item}")
         self.used[role] = name
-        taper = self.contents.tapers.get(name) if table is self.edges else None
+        taper = self.lines.tapers.get(name) if table is self.edges else None
         origin = repr(name) + (" along the centreline" if taper else "")
         return self._checked(role, table, Found(values, origin, taper))
 
@@ -244,7 +299,7 @@ class Quantities:
     def distance(self) -> Floats:
         """How far apart each edge's nodes are; across the faces, if the network is periodic."""
         steps = np.abs(self.x[self.ends[:, 0]] - self.x[self.ends[:, 1]])
-        period = np.full(3, np.inf) if self.choices.legacy else periods(self.x, self.ends)
+        period = periods(self.x, self.ends)
         if (wraps := steps > period / 2).any():
             steps = np.where(wraps, np.abs(period - steps), steps)
             count = np.count_nonzero(wraps.any(axis=1))
@@ -263,7 +318,7 @@ class Quantities:
             if values.dtype != bool
             and len(values)
             and names.key(name) not in _BOOKKEEPING
-            and name not in self.contents.measured
+            and name not in self.contents.descriptive
         ]
 
     def missing(self, what: str) -> UndecidedError:

@@ -23,19 +23,20 @@ def select(found: Quantities, conductance: Conductance) -> tuple[Mask, Mask]:
     contents = found.contents
     only = dict(found.choices.only)
     kept = np.ones(len(found.ends), dtype=bool)
-    phases = _phase_column(found)
+    # Conductances that we wrote have been through this already.
+    phases = None if contents.finished and conductance.ducts is None else _phase_column(found)
     is_settled = any(names.key(str(name)) in (*_PHASE_COLUMNS, *_VOID_LABELS) for name in only)
     if phases is not None and not is_settled:
         name, void = phases
         in_pores = _matching(found, name, void)
         how = f"--only {name}={void} (in Python, only={{{name!r}: {void!r}}})"
-        if conductance.ducts is not None and not found.choices.legacy and in_pores.any():
+        if conductance.ducts is not None and in_pores.any():
             only[name] = void
             contents.warn(
                 f"the edges are of several kinds ({name}), and only those taken for the pores "
                 f"conduct. Confirm that with {how}, or name another value, or {_ALL}"
             )
-        elif conductance.values[~in_pores].any() and not contents.finished:
+        elif conductance.values[~in_pores].any():
             contents.warn(
                 f"the edges are of several kinds ({name}), and all of them conduct; "
                 f"keep one kind with {how}"

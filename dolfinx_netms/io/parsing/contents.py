@@ -1,24 +1,22 @@
 """A file's contents as named columns over nodes and edges, before any physics."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import numpy.typing as npt
 
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import InputError, reject_any
-from dolfinx_netms.io.choices import Choices, how_to_choose, unit_size
+from dolfinx_netms.io.choices import Choices, how_to_choose
 from dolfinx_netms.io.parsing import names
-from dolfinx_netms.io.parsing.taper import Taper
 from dolfinx_netms.io.parsing.text import shown, to_number
 
 Column = npt.NDArray[Any]
 
 _OPENPNM_KEY = re.compile(r"(?:(.*?)[./])??(pore|throat)[./](.+)", re.DOTALL)
-_UNIT_KEY = re.compile(r"(param)?(length|spatial|coordinates?)?units?")
 
 
 @dataclass
@@ -31,6 +29,8 @@ class Table:
         lines: The line of each row, if the file has lines.
         file: The file's name, if it is not the one that the user gave.
         owners: The OpenPNM network or phase that a column came from, where that is known.
+        units: The units that the file gives for single columns, apart from their names.
+        aside: Columns that are passed on as they are, and mean nothing for the coefficients.
     """
 
     item: str
@@ -38,11 +38,20 @@ class Table:
     lines: Indices | None = None
     file: str = ""
     owners: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    aside: dict[str, Column] = field(default_factory=dict)
 
-    def keep(self, rows: Mask) -> None:
+    def keep(self, rows: Mask | Indices) -> None:
         """Drop the other rows."""
         self.columns = {name: values[rows] for name, values in self.columns.items()}
         self.lines = None if self.lines is None else self.lines[rows]
+
+    def set_aside(self, wanted: Iterable[str], choices: Choices) -> None:
+        """Keep columns out of the interpretation, unless an option names them."""
+        named = {names.key(name) for name in choices.named_columns}
+        for name in list(wanted):
+            if name in self.columns and names.key(name) not in named:
+                self.aside[name] = self.columns.pop(name)
 
     def place(self, row: int) -> str:
         """A row, for a message."""
@@ -97,9 +106,26 @@ def chosen_names(choices: Choices) -> set[str]:
     return {name for name in choices.columns.values() if isinstance(name, str)}
 
 
+@dataclass(frozen=True)
+class Centrelines:
+    """The points along each edge, one edge after the other.
+
+    Attributes:
+        x: Their coordinates, if the file has them.
+        counts: How many each edge has.
+        values: What they carry, such as radii.
+        give_lengths: Whether the lines through them are the edges' lengths.
+    """
+
+    x: Floats | None
+    counts: Indices
+    values: dict[str, Column] = field(default_factory=dict)
+    give_lengths: bool = True
+
+
 @dataclass
 class Contents:
-    """All that a reader found.
+    """All that a source states, in its own units.
 
     Attributes:
         nodes: Node columns, the coordinates among them.
@@ -109,10 +135,12 @@ class Contents:
         box: The sample's corners, if the file gives them.
         notes: What the reader has to say.
         finished: Whether this library wrote the file, so that its notes already say it all.
+        own_columns: In such a file, the nodes' and the edges' columns that are the format's.
         cautions: What the user must be warned of.
         kind: "pores" or "tubes", if the format shows which the network is made of.
-        unit: The unit of length that the file states, in metres.
-        unit_name: Its name, even if its size is not known.
+        parameters: The attributes of the whole file or graph, such as its unit or voxel size.
+        unit: The format's own unit of length, in metres. One among the parameters replaces it.
+        transform: The affine map that puts the points in place, of shape (3, 4).
         roles: The columns that the source itself names as conductance, capacity or length.
         physics: What it says that its conductances are for.
         fluids: The viscosity or diffusivity that it gives for all edges.
@@ -121,11 +149,12 @@ class Contents:
         padding: The nodes that lie outside it.
         closed: The edges that it says carry nothing.
         has_conduits: Whether the format itself puts pore, throat and pore in series.
-        tapers: For a radius that varies along the edges, what that does to them.
-        share: Each edge's part of the polyline that it is a piece of.
-        line_ends: The points at which polylines start or end.
-        measured: The edges' columns that the reader worked out, and the file does not have.
-        merged: For each node, the first of those that are one with it.
+        may_count_from_one: Whether pairs of node numbers may start at 1, as MATLAB's do.
+        polyline: The line that each edge is a piece of. The edges' columns are the whole line's.
+        centrelines: The points along the edges.
+        joins: Which points are one node: the ends of an edge without length, or any at one place.
+        spheres: The radius of a body at each node, such as a soma, which no tube accounts for.
+        descriptive: The edges' columns that cannot be a conductance under another name.
         is_mesh: Whether the edges are cells that divide lines, however finely.
     """
 
@@ -136,10 +165,12 @@ class Contents:
     box: Floats | None = None
     notes: list[str] = field(default_factory=list)
     finished: bool = False
+    own_columns: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     cautions: list[str] = field(default_factory=list)
     kind: str | None = None
+    parameters: dict[str, Any] = field(default_factory=dict)
     unit: float | None = None
-    unit_name: str = ""
+    transform: Floats | None = None
     roles: dict[str, str] = field(default_factory=dict)
     physics: str | None = None
     fluids: dict[str, float | str] = field(default_factory=dict)
@@ -148,11 +179,12 @@ class Contents:
     padding: Mask | None = None
     closed: Mask | None = None
     has_conduits: bool = False
-    tapers: dict[str, Taper] = field(default_factory=dict)
-    share: Floats | None = None
-    line_ends: Mask | None = None
-    measured: set[str] = field(default_factory=set)
-    merged: Indices | None = None
+    may_count_from_one: bool = False
+    polyline: Indices | None = None
+    centrelines: Centrelines | None = None
+    joins: Literal["empty edges", "same place"] | None = None
+    spheres: Floats | None = None
+    descriptive: set[str] = field(default_factory=set)
     is_mesh: bool = False
 
     def warn(self, message: str) -> None:
@@ -165,14 +197,12 @@ class Contents:
         titles = (*self.nodes.columns, *self.edges.columns)
         return any(title.lower().startswith(("pore", "throat")) for title in titles)
 
-    def read_unit(self, attributes: Mapping[str, Any]) -> None:
-        """Take the unit of length from the attributes of a whole file or graph, if they have it."""
-        for name, value in attributes.items():
-            if _UNIT_KEY.fullmatch(names.key(str(name))) and np.size(value) == 1:
-                text = np.ravel(value)[0]
-                text = text.decode(errors="replace") if isinstance(text, bytes) else str(text)
-                self.unit = 1.0 if text.strip().upper() == "SI" else unit_size(text)
-                self.unit_name = text.strip()
+
+def pieces_of(points: Indices, sizes: Indices) -> tuple[Indices, Indices]:
+    """The two points of each piece, and its line, for lines that list their points in a row."""
+    line = np.repeat(np.arange(len(sizes)), sizes)
+    first = np.flatnonzero(line[:-1] == line[1:])
+    return np.column_stack([points[first], points[first + 1]]), line[first]
 
 
 def from_openpnm_keys(arrays: Mapping[str, Column]) -> Contents | None:
@@ -187,7 +217,8 @@ def from_openpnm_keys(arrays: Mapping[str, Column]) -> Contents | None:
     tables = {"pore": Table("node", {}), "throat": Table("edge", {})}
     for match, name in keys:
         prefix, item, short = match.groups()
-        if short == "all" and (item == "throat" or prefix != owner):
+        is_openpnm_s = short == "all" and "param.netms_version" not in arrays
+        if is_openpnm_s and (item == "throat" or prefix != owner):
             continue
         plain = prefix == owner or holders[item, short] == 1
         column = short if plain else f"{prefix}.{short}"

@@ -4,12 +4,15 @@ import re
 from collections.abc import Iterable
 
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.io.choices import unit_size
+from dolfinx_netms.io.units import column_unit
 
 _ITEMS = {"pore", "throat", "node", "edge", "link", "vertex", "segment", "point"}
 _BRACKETED = re.compile(r"\s*[(\[]\s*([^\W\d][^()\[\]]*)[)\]]\s*$")
 _SUFFIXED = re.compile(r"(?:[_ /]|\s/\s)((?:[cmun\u00b5\u03bc]?m|microns?)\^?[23²³]?)$")
-_POWER = re.compile(r"(\^|\*\*)?[23²³]$")
+#: A unit with a factor, such as "(8 nm)" or "[1e-6 m]".
+_WITH_FACTOR = re.compile(
+    r"\s*[(\[]\s*([\d.][-+\d.,eE^* ]*(?:[cmun\u00b5\u03bc]m| [^\W\d])[^()\[\]]*)[)\]]\s*$"
+)
 
 
 def _axis(letter: str) -> set[str]:
@@ -48,6 +51,8 @@ USUAL = {
     "shape_factor": {"shapefactor"},
     "hematocrit": {"hematocrit", "haematocrit", "hd", "hct", "dischargehematocrit"},
 }
+#: Columns whose values name sets of nodes.
+LABEL_KEYS = {"label", "labels", "boundary", "boundarylabel", "marker", "tag", "type", "bc"}
 _POWERS = {"radius": 1, "diameter": 1, "length": 1, "perimeter": 1, "area": 2, "volume": 3}
 #: How the keys start of conductances for a viscosity or a diffusivity of 1.
 SIZE_FACTORS = {
@@ -70,14 +75,15 @@ _STATISTICS = {
 
 def split_unit(name: str) -> tuple[str, str | None]:
     """A name such as "radius (um)" or "radius_um", apart from its unit."""
-    match = _BRACKETED.search(name[-40:]) or _SUFFIXED.search(name[-40:])
+    end = name[-40:]
+    match = _BRACKETED.search(end) or _WITH_FACTOR.search(end) or _SUFFIXED.search(end)
     return (name[: -len(match[0])], match[1].strip()) if match else (name, None)
 
 
 def stated_metres(name: str) -> float | None:
     """The unit of length in a column's name, in metres: 1e-6 for "volume (um^3)"."""
     unit = split_unit(name)[1]
-    return None if unit is None else unit_size(_POWER.sub("", unit))
+    return None if unit is None else column_unit(unit)
 
 
 def words(name: str) -> list[str]:
@@ -114,6 +120,13 @@ def containing(endings: tuple[str, ...], names: Iterable[str]) -> list[str]:
     ]
 
 
+def stated_lengths(names: Iterable[str]) -> list[str]:
+    """The names of lengths along the edges. A chord's is not one."""
+    names = list(names)
+    found = usual("length", names) or containing(("length",), names)
+    return [name for name in found if "chord" not in words(name)]
+
+
 def is_statistic(name: str) -> bool:
     """Whether a name is that of an extreme or a spread, and so not of the quantity itself."""
     found = set(words(name))
@@ -127,6 +140,25 @@ def is_statistic(name: str) -> bool:
 def is_diameter(name: str) -> bool:
     """Whether a size is a diameter, and not a radius."""
     return "diameter" in key(name) or key(name) in USUAL["diameter"]
+
+
+def is_about_units(name: str) -> bool:
+    """Whether a name is that of a unit or of a voxel's size, and so of no column."""
+    return bool(re.search(r"units?$|(voxel|pixel)(size|spacing)s?$", key(name)))
+
+
+def is_section(name: str) -> bool:
+    """Whether an area is that of a cross-section, and not of a wall or a surface."""
+    return key(name) in USUAL["area"] or bool(re.search("section|lumen|luminal", key(name)))
+
+
+def is_reserved(name: str, item: str) -> bool:
+    """Whether the name of a further column would pass for a unit, a place or a coefficient."""
+    if item == "node":
+        roles: tuple[str, ...] = ("id", "x", "y", "z", "coords", "capacity")
+    else:
+        roles = ("source", "target", "conns", "conductance")
+    return bool(split_unit(name)[1]) or any(key(name) in USUAL[role] for role in roles)
 
 
 def physics(name: str) -> str | None:

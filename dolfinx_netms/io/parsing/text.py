@@ -27,6 +27,11 @@ _PLAIN = str.maketrans({"D": "e", "d": "e", "−": "-", ",": "."})
 _BARE_EXPONENT = re.compile(r"^([-+]?\d*\.\d+)([-+]\d{3})$")
 
 
+def decoded(raw: bytes) -> str:
+    """UTF-8, with any bytes that do not fit it as Windows-1252."""
+    return raw.decode(errors="surrogateescape").translate(_WESTERN)
+
+
 def read_text(path: Path, limit: int = -1, *, notes: list[str] | None = None) -> str:
     """A file's text, or that of its first bytes, with plain line ends."""
     with path.open("rb") as file:
@@ -41,7 +46,7 @@ def read_text(path: Path, limit: int = -1, *, notes: list[str] | None = None) ->
         if encoding:
             raise InputError(f"{path}: byte {error.start} is not {encoding} text") from None
         # Numbers read the same in every code page; only names can differ.
-        text = raw.decode(errors="surrogateescape").translate(_WESTERN)
+        text = decoded(raw)
         if notes is not None:
             notes.append(
                 f"{path.name} is not UTF-8: names in it are read as Windows-1252 (Latin-1)"
@@ -53,9 +58,14 @@ def read_text(path: Path, limit: int = -1, *, notes: list[str] | None = None) ->
 def read_xml(path: Path) -> ElementTree.Element:
     """An XML file's root, in whatever encoding an editor left it."""
     try:
-        return ElementTree.fromstring(re.sub(r"\A\s*<\?xml[^>]*>", "", read_text(path)))
+        return ElementTree.fromstring(without_declaration(read_text(path)))
     except ElementTree.ParseError as error:
         raise InputError(f"the XML is damaged or cut short: {error}") from None
+
+
+def without_declaration(xml: str) -> str:
+    """XML without the line that names its encoding, which is no longer true once it is decoded."""
+    return re.sub(r"(?s)\A((?:\s|<!--.*?-->)*+)<\?xml\s[^>]*>", r"\1", xml)
 
 
 def local_name(element: ElementTree.Element) -> str:

@@ -13,9 +13,16 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.files import PathLike, replacing
-from dolfinx_netms.io.choices import LEGACY_ADVICE
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.spaces.multiscale.fingerprint import fingerprint
+
+_IF_READ_DIFFERENTLY = (
+    "If the source and the options are the same, its reading has been corrected since the space "
+    "was saved: build the space again, and save that. To keep the old network instead, write it "
+    "to an npz file with the release that saved the space (netms.io.write_network), and read "
+    "that file. The reading of release 0.1.0 is also restored by --legacy-reading (in Python, "
+    "read_network(..., legacy_reading=True))"
+)
 
 
 def create_archive(path: PathLike, header: dict[str, Any], files: ExitStack) -> zipfile.ZipFile:
@@ -92,7 +99,7 @@ def require_same_network(
     fault = f"{path} was built for another network"
     if header["nodes"] != network.num_nodes:
         sizes = f"of {header['nodes']} nodes; this one has {network.num_nodes}"
-        raise InputError(f"{fault}, {sizes}. {LEGACY_ADVICE}")
+        raise InputError(f"{fault}, {sizes}. {_IF_READ_DIFFERENTLY}")
     ours = fingerprint(network, vertices)
     if differing := [name for name in ours if ours[name] != header["fingerprint"].get(name)]:
-        raise InputError(f"{fault}: the {' and '.join(differing)} differ. {LEGACY_ADVICE}")
+        raise InputError(f"{fault}: the {' and '.join(differing)} differ. {_IF_READ_DIFFERENTLY}")

@@ -8,30 +8,33 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from dolfinx_netms.base.arrays import Indices
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.io.choices import FORMATS, how_to_choose
+from dolfinx_netms.io.choices import how_to_choose
 from dolfinx_netms.io.parsing import names
 from dolfinx_netms.io.parsing.contents import Column
+from dolfinx_netms.io.parsing.headers import header_parameters
 from dolfinx_netms.io.parsing.limits import require_columns
 from dolfinx_netms.io.parsing.text import read_text, shown, to_number
+from dolfinx_netms.io.stored.tables import RISKY_START
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_LINES = 100
 _BLOCK_ROWS = 500
 MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
-#: How text starts that a spreadsheet would run as a formula, or turn into a number or a date.
-RISKY_START = re.compile(r"\s*[-=+@'.\d]|[\t\r]")
+_RECORD = re.compile(r'((?:(?<![^,;\t|\n ])"(?:[^"]|""){0,500}"(?![^,;\t|\n ])|[^\n])*+)\n?')
 _UNIT = re.compile(r"[(\[].*[)\]]|px|pixels?|voxels?|.*/.*|Pa.?s|mPa.?s|cP")
-_UNIT_IN_TITLE = re.compile(
-    r"(?i)\b(?:(?:length |spatial )?units?\s*[:=]|(?:lengths|coordinates) in)\s*(\w+)"
-)
 
 #: A column as text, or as the numbers or booleans that pandas found in it.
 Cells = list[str] | Column
+
+
+class NoTableError(InputError):
+    """A file that does not look like a table at all."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Sheet:
     delimiter: str
     notes: list[str]
     units: dict[str, str]
-    unit: str | None
+    parameters: dict[str, Any]
 
 
 def _rows(text: str, delimiter: str, start: int = 0) -> Iterator[tuple[int, list[str]]]:
@@ -88,11 +91,19 @@ def _all_numbers(row: list[str]) -> bool:
     return len(cells) > 1 and all(to_number(cell) is not None for cell in cells)
 
 
+def _records(text: str) -> Iterator[tuple[int, str]]:
+    """The first lines, each with the number of its last. A quoted cell may wrap over several."""
+    number = 0
+    for match in islice(_RECORD.finditer(text[: 2**20]), _HEADER_LINES):
+        number += 1 + match[1].count("\n")
+        yield number, match[1]
+
+
 def _find_header(text: str, score: Callable[[list[str]], int]) -> tuple[int, str, list[str]]:
     """The line before the data, the delimiter and the names. Titles may stand above them."""
     best: tuple[int, int, str, list[str]] = (0, 0, "", [])
     previous, shape = (0, ""), None
-    for number, line in enumerate(text[: 2**20].split("\n")[:_HEADER_LINES], 1):
+    for number, line in _records(text):
         splits = _splits(line)
         if numeric := [(row, mark) for row, mark in splits if _all_numbers(row)]:
             if best[0]:
@@ -115,17 +126,14 @@ def _find_header(text: str, score: Callable[[list[str]], int]) -> tuple[int, str
                 shape = (mark, len(row)) if filled > 1 else None
         previous = (number, line) if splits else previous
     if not best[0]:
-        raise InputError(
-            f"the format is not recognised. We read {FORMATS}. As a table, it has no line that "
-            "names columns as x, y, z or as source, target; name other columns with "
-            f"{how_to_choose('x')}"
+        raise NoTableError(
+            "it has no line that names columns as x, y, z or as source, target; name other "
+            f"columns with {how_to_choose('x')}"
         )
     return best[1:]
 
 
-def read_sheet(
-    path: Path, score: Callable[[list[str]], int], *, as_text: bool = False, legacy: bool = False
-) -> Sheet:
+def read_sheet(path: Path, score: Callable[[list[str]], int], *, as_text: bool = False) -> Sheet:
     """Read a table. ``score`` counts the names that it knows in a possible header."""
     notes: list[str] = []
     text = read_text(path, notes=notes)
@@ -138,23 +146,24 @@ def read_sheet(
         if len(set(header)) < len(header):
             twice = next(name for name in header if header.count(name) > 1)
             raise InputError(f"line {start}: the column {shown(twice)} is named twice")
-        title = _UNIT_IN_TITLE.search("\n".join(text[: 2**20].split("\n")[:start]))
-        start, units = _row_of_units(text, start, delimiter, header, legacy)
+        titles = [line for number, line in _records(text) if number <= start]
+        # A header such as "x unit" names a column, and states nothing.
+        is_named = any(name != f"column{k}" for k, name in enumerate(header, 1))
+        parameters = header_parameters("\n".join(titles[: len(titles) - is_named]))
+        start, units = _row_of_units(text, start, delimiter, header)
         parsed = None if as_text else _by_pandas(text, start, delimiter, header)
         columns, lines = parsed or _by_rows(text, start, delimiter, header)
     except InputError as error:
         if score(header) > 1:
             raise
         fault = str(error).partition(";")[0].replace(" as in the header", "")
-        raise InputError(
-            f"the format is not recognised. We read {FORMATS}. As a table, it fails at {fault}"
-        ) from None
+        raise NoTableError(f"it fails at {fault}") from None
     cells = {
         name: column
         for k, (name, column) in enumerate(zip(header, columns, strict=True), 1)
         if name != f"column{k}" or filled_rows(column)
     }
-    return Sheet(path, cells, lines, delimiter, notes, units, title and title[1])
+    return Sheet(path, cells, lines, delimiter, notes, units, parameters)
 
 
 def filled_rows(cells: Cells) -> int:
@@ -165,11 +174,11 @@ def filled_rows(cells: Cells) -> int:
 
 
 def _row_of_units(
-    text: str, start: int, delimiter: str, header: list[str], legacy: bool
+    text: str, start: int, delimiter: str, header: list[str]
 ) -> tuple[int, dict[str, str]]:
     """The line before the data, and each column's unit, if a row of units follows the header."""
     rows = list(islice(_rows(text[: 2**20], delimiter, start), 2))
-    if len(rows) < 2 or (legacy and rows[0][1][0].startswith("#")):
+    if len(rows) < 2:
         return start, {}
     (number, first), (_, second) = rows
     cells = [cell.strip().lstrip("#%").strip() for cell in first]

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.io.choices import LAYOUT_ROLES, Choices, unit_size
+from dolfinx_netms.io.choices import LAYOUT_ROLES, Choices
 from dolfinx_netms.io.parsing import names
 from dolfinx_netms.io.parsing.contents import Contents, Table, chosen_names, from_openpnm_keys
-from dolfinx_netms.io.parsing.layout import end_columns
+from dolfinx_netms.io.parsing.ids import end_columns
 from dolfinx_netms.io.parsing.limits import require_file
 from dolfinx_netms.io.parsing.text import read_text
 from dolfinx_netms.io.tables.cells import Cells, Sheet, filled_rows, read_sheet
@@ -48,10 +48,15 @@ def read_tables(path: Path, choices: Choices) -> Contents:
         word in nodes.path.stem.lower() + edges.path.stem.lower() for word in ("pore", "throat")
     ):
         contents.kind = "pores"
-    unit = nodes.unit or edges.unit
-    # A title is prose, in which other words may follow "coordinates in".
-    if unit and (unit_size(unit) or unit.lower().startswith(("px", "pixel", "voxel"))):
-        contents.read_unit({"unit": unit})
+    contents.parameters = edges.parameters | nodes.parameters
+    # Each table's title speaks for its own lengths.
+    own = [
+        unit
+        for name, unit in edges.parameters.items()
+        if re.fullmatch("(?i)(lengths? )?unit", name)
+    ]
+    if own and nodes.parameters:
+        contents.parameters = nodes.parameters | {"edge unit": own[0]}
     contents.notes += [*first.notes, *second.notes]
     contents.notes.append(f"nodes from {nodes.path.name}, edges from {edges.path.name}")
     return contents
@@ -97,7 +102,7 @@ def _read(path: Path, choices: Choices, *, as_text: bool = False) -> Sheet:
             return len(header)
         return len(keys & known) + paired if paired or keys & needed else 0
 
-    return read_sheet(path, score, as_text=as_text, legacy=choices.legacy)
+    return read_sheet(path, score, as_text=as_text)
 
 
 def _names_only(sheet: Sheet, item: str) -> Table:
@@ -156,7 +161,9 @@ def _table(sheet: Sheet, item: str, choices: Choices, given: Path) -> Table:
         ids = [] if "conns[0]" in map(str.lower, cells) else list(end_columns(header, choices))
     with _naming(sheet.path, given):
         columns = parse_cells(sheet, as_text=ids)
-    return Table(item, columns, sheet.lines, "" if sheet.path == given else sheet.path.name)
+    units = {f"{name} ({unit})": unit for name, unit in sheet.units.items()}
+    file = "" if sheet.path == given else sheet.path.name
+    return Table(item, columns, sheet.lines, file, units=units)
 
 
 def _openpnm_table(sheet: Sheet) -> Contents:
@@ -181,6 +188,7 @@ def _openpnm_table(sheet: Sheet) -> Contents:
     if contents is None:
         raise InputError("the table has no columns 'pore.coords[0]' and 'throat.conns[0]'")
     contents.notes += sheet.notes
+    contents.parameters = sheet.parameters
     if others := [name for name in spelled if not _OPENPNM_WORDS.search(name)]:
         contents.notes.append(f"dropped {names.listed(others)}, of neither pores nor throats")
     contents.nodes.lines = contents.edges.lines = sheet.lines

@@ -1,5 +1,6 @@
 """A network and its fields gathered on rank 0, for the writers."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -13,6 +14,8 @@ from dolfinx_netms.network.data import NetworkData
 from dolfinx_netms.network.graph import Network
 
 Fields = Mapping[str, npt.ArrayLike]
+
+_UNWRITABLE = re.compile("[\0\ud800-\udfff]")
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,11 @@ def _merge(
             while name in columns:
                 name += suffix
             columns[name] = _storable(values)
+    for name, values in columns.items():
+        if not name or _UNWRITABLE.search(name):
+            raise InputError(f"the name {name!r} cannot be written: it is empty, or is no text")
+        if values.dtype.kind == "U" and _UNWRITABLE.search("".join(values.flat)):
+            raise InputError(f"{name!r} cannot be written: it holds a NUL or half a character")
     return columns
 
 

@@ -39,7 +39,7 @@ def _add_array(parent: Element, name: str, values: Column) -> None:
         raise InputError(f"the name {name!r} cannot be written in XML: it is empty or unprintable")
     if values.dtype.kind == "U":
         tag, kind = "Array", "String"
-        payload = "".join(text.replace("\0", "") + "\0" for text in values.flat).encode()
+        payload = "".join(text + "\0" for text in values.flat).encode()
     else:
         tag, (kind, dtype) = "DataArray", _TYPES[values.dtype.kind]
         payload = values.astype(dtype).tobytes()

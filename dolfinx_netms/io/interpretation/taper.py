@@ -18,7 +18,7 @@ class Taper:
     diffusive: Floats
     volume: Floats
 
-    def of(self, edges: Mask) -> "Taper":
+    def of(self, edges: Mask | Indices) -> "Taper":
         """That of some of the edges."""
         return Taper(self.hydraulic[edges], self.diffusive[edges], self.volume[edges])
 

@@ -1,11 +1,11 @@
-"""Where the nodes are, and which of them each edge joins."""
+"""Which columns place the nodes and join them, and the rows that edges name by id."""
 
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
-from dolfinx_netms.base.arrays import Floats, Indices
+from dolfinx_netms.base.arrays import Indices
 from dolfinx_netms.base.errors import InputError, reject_any
 from dolfinx_netms.io.choices import Choices
 from dolfinx_netms.io.parsing import names
@@ -28,52 +28,6 @@ def coordinate_columns(nodes: Table, choices: Choices) -> list[str]:
     return [name for name in (x, y, z) if name is not None]
 
 
-def take_coordinates(nodes: Table, columns: list[str]) -> Floats:
-    """Remove the coordinates from the table."""
-    parts = [np.atleast_1d(nodes.numbers(name)) for name in columns]
-    if len({len(part) for part in parts}) > 1 or max(part.ndim for part in parts) > 2:
-        raise InputError(f"the coordinates have shapes {[part.shape for part in parts]}")
-    x = np.column_stack(parts)
-    reject_any(
-        ~np.isfinite(x).all(axis=1),
-        "nodes",
-        lambda i: f"{nodes.place(i)}: the coordinates {x[i]} are missing or not finite",
-    )
-    for name in columns:
-        nodes.columns.pop(name, None)
-    return x
-
-
-def take_ends(contents: Contents, num_nodes: int, choices: Choices) -> Column:
-    """Remove the edges' ends from the table, and count them from 0."""
-    edges = contents.edges
-    by_ids = choices.columns.keys() & {"id", "source", "target", "conns"}
-    if contents.ends is not None:
-        if by_ids:
-            contents.warn(f"{names.listed(sorted(by_ids))} not used: this format lists its edges")
-        return contents.ends
-    if not choices.columns.keys() & {"source", "target"} and (
-        name := edges.named("conns", choices)
-    ):
-        pairs = edges.numbers(name)
-        del edges.columns[name]
-        if "id" in by_ids:
-            contents.warn(f"the id is not used: {name!r} counts the nodes' rows from 0")
-        return pairs
-    source, target = end_columns(edges, choices)
-    id_name = contents.nodes.named("id", choices)
-    ends: Column
-    if id_name is None:
-        ends = np.column_stack([edges.numbers(source), edges.numbers(target)])
-        ends -= _first_number(ends, num_nodes, contents.notes)
-    else:
-        ids = contents.nodes.columns.pop(id_name)
-        ends = positions(contents, ids, edges.columns[source], edges.columns[target])
-    for name in (source, target):
-        edges.columns.pop(name, None)
-    return ends
-
-
 def end_columns(edges: Table, choices: Choices) -> tuple[str, str]:
     """The columns of the edges' first and second nodes."""
     by_key = {names.key(name): name for name in edges.columns}
@@ -87,21 +41,6 @@ def end_columns(edges: Table, choices: Choices) -> tuple[str, str]:
         role = "source" if source is None else "target"
         raise edges.lacks("two ends ('throat.conns', or 'source' and 'target')", role)
     return source, target
-
-
-def _first_number(ends: Floats, num_nodes: int, notes: list[str]) -> int:
-    """Whether rows without an id are counted from 0 or from 1."""
-    if not ends.size or (ends == 0).any():
-        first = 0
-    elif (ends >= num_nodes).any():
-        first = 1
-    else:
-        raise InputError(
-            f"the nodes have no id column, and no edge names node 0 or node {num_nodes}, so they "
-            "could be counted from 0 or from 1; add a column 'id' to the nodes"
-        )
-    notes.append(f"the nodes have no id column: their rows are counted from {first}")
-    return first
 
 
 def _value(name: Any) -> Any:
