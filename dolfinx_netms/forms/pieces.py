@@ -107,12 +107,17 @@ class Integral(Piece):
         self.name = name
         self._entity_maps = entity_maps
         self.space = form.arguments()[0].ufl_function_space() if form.arguments() else None
+        # FFCx refuses a constant that was made for a mesh of another dimension.
+        mesh = form.integrals()[0].ufl_domain()
+        strangers = [each for each in form.constants() if each.ufl_domain() is not mesh]
+        self._copies = {each: fem.Constant(mesh, each.value.copy()) for each in strangers}
+        given, form = form, ufl.replace(form, self._copies) if strangers else form
         self._form = compiled(form, name, entity_maps)
         self._comm = self._form.mesh.comm
         self.precision = float(np.finfo(self._form.dtype).eps)
         self.variables = [each for each in form.coefficients() if each in variables]
         varying = set(map(id, self.variables))
-        self.inputs = [each for each in inputs_of(form, self._form) if id(each) not in varying]
+        self.inputs = [each for each in inputs_of(given, self._form) if id(each) not in varying]
         derivatives = {f: expand_derivatives(ufl.derivative(form, f)) for f in self.variables}
         self._derivatives = {f: each for f, each in derivatives.items() if not is_nothing(each)}
         slopes = [i.integrand() for each in self._derivatives.values() for i in each.integrals()]
@@ -123,13 +128,20 @@ class Integral(Piece):
         derivatives = self._derivatives.items()
         return {f: compiled(form, self.name, self._entity_maps) for f, form in derivatives}
 
+    def _copy_constants(self) -> None:
+        for constant, copy in self._copies.items():
+            copy.value = constant.value
+
     def scalar(self) -> float:
+        self._copy_constants()
         return float(self._comm.allreduce(fem.assemble_scalar(self._form)))
 
     def vector(self) -> Floats:
+        self._copy_constants()
         return assembled_vector(self._form)[: num_own_entries(self.space)].astype(np.float64)
 
     def slopes(self) -> list[Slope]:
+        self._copy_constants()
         return [Slope(f, assembled_rows(form)) for f, form in self._compiled_derivatives.items()]
 
     def require_finite(self) -> None:

@@ -17,6 +17,7 @@ from dolfinx_netms.forms.fields import Fields
 from dolfinx_netms.forms.pieces import Piece
 from dolfinx_netms.forms.reading import named_forms, pieces_of
 from dolfinx_netms.problems.reuse import Reuse
+from dolfinx_netms.terms.nodes import storage_term
 
 #: A nonlinear piece's slope is not known beforehand. This shows that it has one, in any units.
 _TOKEN = 1e-100
@@ -51,6 +52,9 @@ class FormTerms:
             for piece in listed
             if piece.is_affine
         ]
+        # As in any steady problem, the capacities weigh the mean of a floating cluster.
+        scalars = [each for each in fields.unknowns if each.network]
+        self._weights = [] if self.stored else [storage_term(each) for each in scalars]
         self._reuse = Reuse()
 
     def _require_square(self, pieces: Sequence[Piece]) -> None:
@@ -82,7 +86,7 @@ class FormTerms:
         load = np.zeros(len(held))
         for each in self._affine:
             fields.unknowns.add(load, each.at_zero, -1.0)
-        terms = [each.term for each in self._affine if each.piece.variables]
+        terms = self._weights + [each.term for each in self._affine if each.piece.variables]
         flux, stored = ([p for p in each if not p.is_affine] for each in (self.flux, self.stored))
         if flux or stored:
             reach = [each for piece in flux + stored for each in self._reach(piece)]

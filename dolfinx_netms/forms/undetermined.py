@@ -48,6 +48,8 @@ class _Clusters:
         self._pieces = terms.flux
         self._network = domain.network
         self._rows = rows
+        ours = (f for f in fields.listed if is_nodal(f) and f.function_space.domain is domain)
+        self._are_scalars = not any(f.ufl_shape for f in ours)
 
     def _totals(self, values: Floats | Mask) -> Floats:
         """By cluster and entry."""
@@ -60,10 +62,20 @@ class _Clusters:
         network = self._network
         is_loose = ~self._totals(fixed).any(axis=1)
         floats = np.zeros((network.num_clusters, len(self._rows)), dtype=bool)
-        if is_loose.any() and global_any(network.comm, fixed):
-            floats[is_loose] = _in_null_space(self._levels_matrix(held)[is_loose])
+        if not (is_loose.any() and global_any(network.comm, fixed)):
+            return floats[network.cluster].T
+        matrices = np.tile(np.eye(len(self._rows)), (network.num_clusters, 1, 1))
+        matrices[is_loose] = self._levels_matrix(held)[is_loose]
+        conserved, levels = _null_vectors(matrices)
+        floats = levels.any(axis=1)
         if floats.any():
-            floats[self._is_loaded(floats)] = False
+            is_loaded = self._is_loaded(conserved)
+            # Holding an entry drops its equation, which the others may need.
+            is_tangled = (floats != conserved.any(axis=1)).any(axis=1)
+            floats[is_tangled] = True
+            if self._are_scalars:
+                # Fields that float apart, with sources that balance, get the core's mean of zero.
+                floats[is_loaded & ~matrices.any(axis=(1, 2))] = False
         return floats[network.cluster].T
 
     def _levels_matrix(self, held: Floats) -> Floats:
@@ -88,15 +100,16 @@ class _Clusters:
             columns.append(np.where(np.abs(net) <= _ROUND_OFF * gross, 0.0, net))
         return np.stack(columns, axis=2)
 
-    def _is_loaded(self, floats: Mask) -> Mask:
-        """The clusters that have sources. Those that cannot balance theirs are an error."""
+    def _is_loaded(self, conserved: Floats) -> Mask:
+        """The clusters that have sources. A net source of what one conserves is an error."""
         fields, network = self._fields, self._network
         losses = np.zeros(fields.unknowns.size)
         fields.hold(losses)
         fields.unknowns.add(losses, fields.rows_of(self._pieces))
         losses[~np.isfinite(losses)] = 0.0
-        net, gross = (self._totals(each) * floats for each in (losses, np.abs(losses)))
-        is_fed = np.abs(net.sum(axis=1)) > _BALANCED * gross.sum(axis=1)
+        net = np.einsum("cve,ce->cv", conserved, self._totals(losses))
+        gross = np.einsum("cve,ce->cv", np.abs(conserved), self._totals(np.abs(losses)))
+        is_fed = (np.abs(net) > _BALANCED * gross).any(axis=1)
         ids = network.node_ids
         reject_anywhere(
             network.comm,
@@ -111,12 +124,20 @@ class _Clusters:
         return gross.any(axis=1)
 
 
-def _in_null_space(matrices: Floats) -> Mask:
-    """For each of some square matrices, the entries that its null vectors have."""
+def _null_vectors(matrices: Floats) -> tuple[Floats, Floats]:
+    """Each square matrix's left null vectors, and its right ones but for their entries' units.
+
+    They are rows, among rows of zeros.
+    """
     is_finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
     matrices = np.where(is_finite, matrices, np.eye(matrices.shape[1]))
-    for axis in (2, 1):
-        largest = np.abs(matrices).max(axis=axis, keepdims=True)
-        matrices = matrices / np.where(largest > 0, largest, 1.0)
-    _, values, vectors = np.linalg.svd(matrices)
-    return ((values <= _SINGULAR)[:, :, None] & (np.abs(vectors) > _SINGULAR)).any(axis=1)
+    rows = _largest(matrices, axis=2)
+    left, values, right = np.linalg.svd(matrices / rows / _largest(matrices / rows, axis=1))
+    is_null = (values <= _SINGULAR)[:, :, None]
+    left, right = (v * is_null * (np.abs(v) > _SINGULAR) for v in (left.swapaxes(1, 2), right))
+    return left / rows.swapaxes(1, 2), right
+
+
+def _largest(matrices: Floats, axis: int) -> Floats:
+    largest = np.abs(matrices).max(axis=axis, keepdims=True)
+    return np.where(largest > 0, largest, 1.0)

@@ -153,10 +153,10 @@ def test_a_floating_pair_keeps_its_mass_and_refuses_a_net_source():
 
 
 def test_sources_that_balance_give_the_solution_of_mean_zero():
-    case = Diffusion(chain(3))
+    case = Diffusion(chain(3).changed(capacity=[2.0, 1.0, 1.0]))
     source = case.domain.on_nodes([1.0, 0.0, -1.0])
     solution = case.problem(0, [], -source * case.v * case.domain.nodes).solve()
-    assert solution.gather() == approx([1, 0, -1], abs=1e-12)
+    assert solution.gather() == approx([0.75, -0.25, -1.25], rel=1e-12)
 
 
 def test_a_threshold_is_not_taken_for_a_linear_term():

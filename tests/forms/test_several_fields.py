@@ -91,6 +91,18 @@ def test_species_that_float_together_are_nan():
         assert np.isnan(found[12:]).all()
 
 
+def test_a_charge_on_a_node_with_no_edge_has_no_potential():
+    domain = netms.Domain(netms.Network([0, 1, 2], [[0, 1]], 1.0, 1.0))
+    c, phi, d = domain.on_nodes(1.0, "c"), domain.function("phi"), domain.difference
+    v, psi = (ufl.TestFunction(f.function_space) for f in (c, phi))
+    F = (d(phi) * d(psi) - domain.fitted_flux(c, 1.0, -d(phi)) * d(v)) * domain.edges
+    F -= (c - 1) * psi * domain.nodes
+    bcs = [domain.dirichletbc(1.0, [0], c), domain.dirichletbc([0.0, 1.0], [0, 1], phi)]
+    with pytest.warns(netms.NetworkWarning, match="1 floating nodes"):
+        netms.FormProblem(F, [c, phi], bcs=bcs).solve()
+    np.testing.assert_allclose(domain.gather(c), [1, np.exp(-1), np.nan], rtol=1e-10)
+
+
 @pytest.mark.mpi
 def test_openpnm_nernst_planck_values():
     graph = lattice(4, 3)

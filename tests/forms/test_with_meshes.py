@@ -134,6 +134,7 @@ def test_the_gradient_leaves_a_remainder_of_second_order(name):
     case.supply = fem.Function(case.V)
     uptake = case.rate[0] * u / (case.rate[1] + u) - domain.trace(case.supply)
     F = [*case.F, ((1 + u**2) * case.leak + uptake * case.v) * domain.nodes]
+    F.append(case.rate[0] * case.p * case.q * ufl.dx(case.mesh))
     problem = netms.FormProblem(F, [u, case.p], bcs=case.bcs)
     J = [case.p**2 * ufl.dx, case.wall * u * domain.nodes]
     J.append(case.w * domain.difference(u) ** 2 * domain.edges)
