@@ -125,8 +125,10 @@ def test_two_networks_exchange_through_a_part_of_a_mixed_space():
     assert solution.gather(unknowns[1]) == approx(1 - solution.gather(unknowns[2]), rel=1e-10)
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("name", ["w", "beta", "k", "rate", "inlet", "side", "supply"])
+SHARED = [pytest.param(name, marks=pytest.mark.mpi) for name in ("w", "side", "supply")]
+
+
+@pytest.mark.parametrize("name", [*SHARED, "beta", "k", "rate", "inlet"])
 def test_the_gradient_leaves_a_remainder_of_second_order(name):
     case = Tissue()
     domain, u, comm = case.domain, case.u, case.network.comm
