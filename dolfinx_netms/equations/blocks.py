@@ -137,11 +137,21 @@ class GraphBlock(Block):
         values = self.network.with_ghosts(u)
         if self.drift is None and self.conductance is not None:
             return net_outflow(edges, self.conductance, values)[: len(u)]
-        if not self.is_transposed:
-            return net_of_edges(edges, self._carried(values), len(u))
         first, second = values.take(edges).T
         forward, backward = self._both_ways(slice(None))
-        return self._at_ends(forward * (first - second), backward * (second - first))
+        # An edge that is not there carries nothing, even beside an undetermined (NaN) node.
+        drops = np.where((forward != 0) | (backward != 0), first - second, 0.0)
+        if self.is_transposed:
+            return self._at_ends(forward * drops, -backward * drops)
+        # Rounding what circles in a vortex would swamp the little that diffuses out of it.
+        gained = np.where(self._net_inflow != 0, self._net_inflow * u, 0.0)
+        return self._at_ends(backward * drops, -forward * drops) - gained
+
+    @cached_property
+    def _net_inflow(self) -> Floats:
+        if self.drift is None:
+            return np.zeros(self.unknown.size)
+        return net_inflow(self.network.touching_edges, self.drift, self.unknown.size)
 
     def flux(self, u: Floats) -> Floats:
         """What each of this rank's edges carries from its first node to its second."""
