@@ -30,6 +30,9 @@ class _OfWalls(np.ndarray):
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if return_scalar else array
 
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
 
 def wall_conductance(
     network: Network,

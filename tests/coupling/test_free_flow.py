@@ -54,7 +54,6 @@ class Channel:
         return integral(ufl.split(solution.p)[0][0] * ufl.dx) / (2 * self.unit)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(("gap", "scale"), [(None, 1.0), (0.125, -1e-3)])
 def test_pores_and_a_plug_flow_add_in_series(gap, scale):
     channel = Channel(3, drag=1.5, scale=scale)
@@ -93,8 +92,7 @@ def test_uneven_pores_converge_with_inflow_equal_to_outflow():
     assert second < first / 2 < 0.01 * rates[-1]
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("friction", [0.0, 3.0])
+@pytest.mark.parametrize("friction", [0.0, pytest.param(3.0, marks=pytest.mark.mpi)])
 def test_a_sheared_fluid_slips_as_beavers_and_joseph_say(friction):
     channel = Channel(2, viscosity=2.0, scale=-1.0)
     bed = netms.Network([(1.0, -1.0), (1.0, 0.0)], [[0, 1]], 1.0, 1.0)

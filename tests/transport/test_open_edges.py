@@ -65,7 +65,6 @@ def test_a_vessel_that_only_carries_sees_its_wall(conductance):
     assert solution.on_network.gather()[-1] == approx(0.25 + 0.75 / 1.2**4, rel=1e-10)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("radius", [None, 0.05])
 def test_the_warning_of_long_edges_counts_the_flow(radius):
     def delivered(conductance, flow):

@@ -89,8 +89,17 @@ def test_a_wall_follows_kedem_and_katchalsky(drop, permeability):
     assert drug.transfer() == approx(expected, rel=1e-10, abs=1e-14)
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("kind", ["diffusing", "carried", "wider", "law", "reduced", "iterative"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "diffusing",
+        "carried",
+        "wider",
+        "law",
+        "reduced",
+        pytest.param("iterative", marks=pytest.mark.mpi),
+    ],
+)
 def test_a_uniform_value_stays_where_nothing_reflects_it(request, kind):
     if kind == "iterative":
         request.getfixturevalue("large")
@@ -110,7 +119,6 @@ def test_a_uniform_value_stays_where_nothing_reflects_it(request, kind):
     assert largest(drug.nodal_transfer() - plasma.nodal_transfer()) < 1e-8
 
 
-@pytest.mark.mpi
 def test_what_a_wall_reflects_stays_in_the_vessel():
     tissue = Tissue()
     vessel = chain(6).changed(x=np.c_[np.linspace(0, 1, 6), np.full(6, 0.5)]).network()
@@ -125,8 +133,7 @@ def test_what_a_wall_reflects_stays_in_the_vessel():
     assert largest(drug.p.x.array) == 0
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("reduced", [False, True])
+@pytest.mark.parametrize("reduced", [False, pytest.param(True, marks=pytest.mark.mpi)])
 def test_the_balance_of_steps_has_each_part_right(reduced):
     tissue = Tissue()
     space = network = BED.network()
@@ -223,8 +230,7 @@ def pores_beside(tissue, rows):
     return pores, Interface("right", tissue.facets(0, 0))
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("gap", [None, 0.5])
+@pytest.mark.parametrize("gap", [pytest.param(None, marks=pytest.mark.mpi), 0.5])
 @pytest.mark.parametrize("diffusion", [0.0, 1.0])
 def test_a_tracer_crosses_an_interface_both_ways_at_once(gap, diffusion):
     tissue = Tissue()
