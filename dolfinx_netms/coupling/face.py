@@ -8,6 +8,7 @@ from dolfinx.mesh import Mesh
 from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats, Indices
+from dolfinx_netms.base.parallel import global_sum
 from dolfinx_netms.coupling.algebra import send_to_nodes
 from dolfinx_netms.coupling.facets import Samples
 from dolfinx_netms.fem.evaluate import basis_rows, cell_nodes
@@ -38,15 +39,18 @@ class Face:
         """Over the share of each of this rank's nodes, given rows at the points. Collective."""
         return send_to_nodes(network, self.numbers, self.shares @ rows)
 
-    def spread(self, network: Network, rates: Floats) -> Floats:
-        """The rate per area at each point, if each node's is even over its share. Collective."""
-        comm = network.comm
+    def of_nodes(self, network: Network, values: Floats) -> Floats:
+        """The values at all of the interface's nodes, given each rank's own. Collective."""
         places = self.numbers - network.index_map.local_range[0]
-        is_own = (places >= 0) & (places < len(rates))
+        is_own = (places >= 0) & (places < len(values))
         own = np.zeros(len(places))
-        own[is_own] = rates[places[is_own]]
-        per_area = comm.allreduce(own) / comm.allreduce(self.shares.sum(axis=1))
-        return per_area @ self.shares / self.samples.weights
+        own[is_own] = values[places[is_own]]
+        return global_sum(network.comm, own)
+
+    def spread(self, network: Network, rates: Floats) -> Floats:
+        """The rate at each point, if each node's is even over its share. Collective."""
+        areas = global_sum(network.comm, self.shares.sum(axis=1))
+        return (self.of_nodes(network, rates) / areas) @ self.shares
 
     def inward_normals(self) -> Floats:
         """The unit normal at each point, into its cell."""

@@ -12,15 +12,15 @@ from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import warn
 from dolfinx_netms.base.parallel import global_any, global_max, global_range
 from dolfinx_netms.base.petsc import create_matrix
+from dolfinx_netms.coupling.algebra import as_means
 from dolfinx_netms.coupling.exchange import Exchange, NonlinearExchange
 from dolfinx_netms.coupling.face import Face
 from dolfinx_netms.coupling.interface import Interface
 from dolfinx_netms.coupling.link import Link
-from dolfinx_netms.equations.blocks import SparseBlock, net_of_edges, weighted
+from dolfinx_netms.equations.blocks import SparseBlock, weighted
 from dolfinx_netms.equations.unknowns import Unknown
 from dolfinx_netms.fem.evaluate import num_owned_dofs
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.network.sharing import on_touching_edges
 from dolfinx_netms.problems.flow import STAGNANT
 from dolfinx_netms.terms.forms import Continuum
 from dolfinx_netms.terms.walls import Passage, gram
@@ -65,15 +65,10 @@ def crossings_by_coupling(
         return found
     comm = network.comm
     along = np.zeros(len(network.edges)) if along is None else along
-    edges = network.touching_edges
-    correction = on_touching_edges(comm, network.index_map, edges, along - solution.flux())
-    # What was added to balance the edges' flows ends at an interface's nodes, and crosses there.
-    added = -net_of_edges(edges, correction, len(network.x))
     largest = global_max(comm, np.concatenate([along, *(each.rates for each in crossings)]))
     reaches = [coupling.reach(network) for coupling in couplings]
     for place, crossing in enumerate(crossings):
-        rates = crossing.rates + added * crossing.link.matched
-        rates[np.abs(rates) <= STAGNANT * largest] = 0.0
+        rates = np.where(np.abs(crossing.rates) > STAGNANT * largest, crossing.rates, 0.0)
         taker = _takers(crossing.coupling, place, couplings, reaches)
         for number, own in enumerate(found):
             if global_any(comm, share := rates * (taker == number)):
@@ -148,19 +143,25 @@ def _through_face(
     assert network is not None
     comm = network.comm
     V = continuum.V
-    if speeds is None:
-        speeds = face.spread(network, rates)
     basis = face.basis(V)
-    # Nodes that another coupling serves have no share here.
-    served = face.spread(network, 1.0 * (rates != 0)) > 0
 
     def block(rows: sparse.csr_array, test: Unknown) -> SparseBlock:
         return continuum.trace(test, create_matrix(comm, rows, num_owned_dofs(V)))
 
-    def integrals(weights: Floats) -> SparseBlock:
-        return block(face.integrals(network, sparse.diags_array(weights).tocsr() @ basis), nodes)
+    def one_way(sign: int) -> tuple[SparseBlock, Floats]:
+        """Where the fluid of one direction crosses, by node; and its rate at each point."""
+        if speeds is None:
+            rows = sparse.csr_array(as_means(comm, V, face.integrals(network, basis)))
+            own = np.maximum(sign * rates, 0.0)
+            return weighted(block(rows, nodes), own), face.spread(network, own)
+        speed = np.maximum(sign * speeds, 0.0)
+        rows = face.integrals(network, sparse.diags_array(speed).tocsr() @ basis)
+        # Nodes that another coupling serves have no rate here.
+        served = (rates != 0).astype(float)
+        return weighted(block(rows, nodes), served), speed * (
+            face.of_nodes(network, served) @ face.shares
+        )
 
-    forth, back = (np.maximum(sign * speeds, 0.0) * served for sign in (1, -1))
-    points = Unknown("points", comm, len(speeds), np.ones(len(speeds)))
-    drained = gram(block(basis, points), back * face.samples.weights)
-    return Passage(integrals(forth), integrals(back), drained)
+    (forth, _), (back, drained) = one_way(1), one_way(-1)
+    points = Unknown("points", comm, len(drained), np.ones(len(drained)))
+    return Passage(forth, back, gram(block(basis, points), drained))

@@ -184,8 +184,10 @@ class Solution:
             return flux
         if index not in self._fluxes:
             equations = self._balance(time).equations
-            held = equations.held[: len(u)]
-            self._fluxes[index] = balanced_flux(equations.graph, held, flux, self._surplus(time))
+            # What an interface's nodes leave over is what the continuum took, so that must stay.
+            surplus = self._surplus(time) * ~equations.held[: len(u)]
+            fed = equations.fed[: len(u)]
+            self._fluxes[index] = balanced_flux(equations.graph, fed, flux, surplus)
         return self._fluxes[index].copy()
 
     @single_threaded

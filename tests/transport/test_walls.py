@@ -246,6 +246,17 @@ def test_a_tracer_crosses_an_interface_both_ways_at_once(gap, diffusion):
     assert_closes(tracer.balance())
 
 
+def test_a_coarse_flow_between_interfaces_keeps_a_uniform_value():
+    tissue = Tissue()
+    pores = BED.changed(x=GRID.x - [1, 0]).network()
+    space = netms.multiscale_space(netms.create_coarse_mesh(pores, 2), pores, modes=2)
+    face = Interface("right", tissue.facets(0, 0))
+    water = tissue.flow(space, face, [INLET])
+    lumen = pores.with_conductance(0.0)
+    tracer = CoupledSteadyProblem(tissue.solute, None, lumen, face, bcs=[INLET], flow=water).solve()
+    assert max(largest(tracer.u - 1), largest(tracer.p.x.array - 1)) < 1e-9
+
+
 def test_a_tracer_does_not_pile_up_where_it_leaves_a_continuum():
     """Water wells up with the value y, and flows along x into a single pore."""
     tissue = Tissue()
