@@ -108,6 +108,23 @@ def steps(study):
     return found
 
 
+def uptake(study):
+    """Michaelis–Menten uptake that would use up a value of 1 in about half the run."""
+    network = study.network
+    most = 2 * network.capacity / study.t_end
+    law = netms.NonlinearReaction(lambda u: most * u / (0.2 + np.abs(u)))
+
+    def solve(tol):
+        problem = study.problem(network)
+        problem.reaction = law
+        return problem.solve(STEPS, tol=tol)
+
+    exact, tight = timed(solve, None)
+    found = {"tight": tight, "iterations": exact.iterations, "gb": gigabytes("VmHWM")}
+    rough, found["loose"] = best_of(2, solve, 1e-3)
+    return found | {"loose_error": l2_error(network, rough, exact)}
+
+
 def offline(study):
     _, seconds = best_of(2, study.set_up_probes)
     return {"seconds": seconds, "gb": gigabytes("VmHWM")}

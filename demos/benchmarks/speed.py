@@ -219,8 +219,29 @@ def response(benches):
     return by_network(benches, rows)
 
 
+def nonlinear(benches):
+    def found(key):
+        return lambda bench: bench.measure("uptake")[key]
+
+    rows = [
+        ("P, s", "{:.2f}", lambda b: b.p),
+        ("50 steps to 1e-10, over P", "{:.1f}", lambda b: found("tight")(b) / b.p),
+        ("… Newton's iterations in a step", "{:.1f}", found("iterations")),
+        (
+            "… peak memory over a steady solve's",
+            "{:.2f}",
+            lambda b: found("gb")(b) / b.measure("steady")["gb"],
+        ),
+        ("50 steps with `tol=1e-3`, over P", "{:.1f}", lambda b: found("loose")(b) / b.p),
+        ("… their L2 error", "{:.0e}", found("loose_error")),
+    ]
+    real = {name: bench for name, bench in benches.items() if name in ("berea", "cortex")}
+    return [f"On {hardware()}.", "", *by_network(real or benches, rows)]
+
+
 PARTS = {
-    part.__name__: part for part in (fine, probes, changes, response, spectral, scaling, tenfold)
+    part.__name__: part
+    for part in (fine, nonlinear, probes, changes, response, spectral, scaling, tenfold)
 }
 
 

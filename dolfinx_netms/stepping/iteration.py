@@ -27,6 +27,8 @@ _FINEST_WARM = 1e-2
 _ROUGHEST = 0.1
 #: A Jacobian is renewed if its age leaves more than this share of an error.
 _SLOW = 0.05
+#: After a correction of this share, a Jacobian that is dear to renew is kept.
+_NEAR = 0.05
 #: Corrections that shrink by less than this, where the residual is noise, are noise too.
 _STALLED = 0.7
 #: The share of an error that an iteration is taken to leave, until that has been seen.
@@ -158,6 +160,8 @@ class Iteration:
         if self._last:
             known.rate = size / self._last
             known.is_slow = known.rate > _SLOW + forcing and not (is_fresh or self._is_linear)
+        if size < _NEAR and not policy.is_tiny(self._step.system.space.size):
+            self._is_cold = False
         tol = self._tol(jacobian)
 
         def is_within(rate: float) -> bool:

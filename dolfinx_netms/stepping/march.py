@@ -63,7 +63,9 @@ def prepare(run: Run, workspace: Workspace, accuracy: Accuracy) -> None:
 
 
 def _advances(run: Run, system: System, accuracy: Accuracy) -> Iterable[Advance]:
-    tol = accuracy.tol and _MARGIN * accuracy.tol / run.grid.steps
+    # Newton's method bounds its own error with room to spare.
+    margin = _MARGIN if system.equations.is_linear or run.grid.is_steady else 1.0
+    tol = accuracy.tol and margin * accuracy.tol / run.grid.steps
     if tol and accuracy.with_values:
         tol *= _RATE_MARGIN
     space = system.space

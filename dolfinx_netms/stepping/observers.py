@@ -112,7 +112,10 @@ class SavedStates:
         step += self._grid.is_steady
         if step not in self._shares:
             return
-        for column, y in enumerate(advance.state.values().T):
+        state = advance.state
+        # A steady state's values serve nothing else, and so need no copy.
+        values = state.known if self._grid.is_steady and state.known is not None else state.values()
+        for column, y in enumerate(values.T):
             load = loads.start + column
             balance = None
             if self._keeps_balances:

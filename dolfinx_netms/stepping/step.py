@@ -43,9 +43,9 @@ class Step:
         floating = instant.equations.floating
         levels = past.levels
         if floating.count:
-            forcings = [system.forcing(load) for load in instant.loads]
-            net = np.array([forcing.net for forcing in forcings]).T
-            gross = np.array([forcing.gross for forcing in forcings]).T
+            net, gross = np.transpose(
+                [system.on_floating(load) for load in instant.loads], (1, 2, 0)
+            )
             levels = floating.advance(levels, net, gross, dt)
         return cls(system, instant, time, dt, past.amounts, levels)
 

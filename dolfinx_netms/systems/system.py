@@ -144,14 +144,20 @@ class System:
         """The forcing of a load."""
         load = np.zeros(self.space.local_size)
         held: Floats | float = 0.0
-        net, gross = np.zeros((2, self.equations.floating.count))
         for amplitude, pattern, is_lift in patterns:
             part = self.projected(pattern, is_lift)
             load += amplitude * part.load
             held = held + amplitude * part.held
-            net += amplitude * part.net
-            gross += abs(amplitude) * part.gross
-        return Forcing(load, held, net, gross)
+        return Forcing(load, held, *self.on_floating(patterns))
+
+    def on_floating(self, patterns: Patterns) -> Floats:
+        """The sums of a load's sources on each floating cluster, and those of their sizes."""
+        sums = np.zeros((2, self.equations.floating.count))
+        for amplitude, pattern, is_lift in patterns:
+            if not is_lift:
+                part = self.projected(pattern, is_lift)
+                sums += [amplitude * part.net, abs(amplitude) * part.gross]
+        return sums
 
     def stored_in(self, values: Floats) -> Stored:
         """What each column of a block of values stores."""
