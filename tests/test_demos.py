@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from scipy.sparse.csgraph import connected_components
 
-from support import Graph, graph_of, lattice, reference_solve, relative_error, save_npz
+from support import Graph, approx, graph_of, lattice, reference_solve, relative_error, save_npz
 
 DEMOS = Path(__file__).parents[1] / "demos"
 
@@ -40,11 +40,11 @@ def filled_from_the_top(case, steps):
 def test_multiscale(run):
     found = run("multiscale")
     exact, inflow = filled_from_the_top(found["case"], 50)
-    assert found["error"] == pytest.approx(relative_error(found["u"], exact))
-    assert found["probe_error"] == pytest.approx(relative_error(found["probed"].gather(), exact))
+    assert found["error"] == approx(relative_error(found["u"], exact))
+    assert found["probe_error"] == approx(relative_error(found["probed"].gather(), exact))
     assert 10 * found["probe_error"] < found["error"] < 0.05
-    assert found["fine_inflow"] == pytest.approx(inflow)
-    assert found["inflow"] == pytest.approx(inflow, rel=0.05)
+    assert found["fine_inflow"] == approx(inflow)
+    assert found["inflow"] == approx(inflow, rel=0.05)
     assert found["space"].num_functions < len(exact) / 10
 
 
@@ -60,14 +60,14 @@ def test_rock_from_the_generated_file(run):
     fixed = np.flatnonzero(inlet | outlet | ~np.isin(cluster, cluster[inlet | outlet]))
     rate = (graph.laplacian @ reference_solve(graph, fixed, inlet[fixed]))[inlet].sum()
     span, area = x[outlet, 0].mean() - x[inlet, 0].mean(), np.ptp(x[:, 1:], axis=0).prod()
-    assert found["k"].millidarcy == pytest.approx(rate * 1e-3 * span / area / 9.869233e-16)
+    assert found["k"].millidarcy == approx(rate * 1e-3 * span / area / 9.869233e-16)
 
     # In seconds and with true storage, where the demo scales the time instead.
     storing = graph.changed(capacity=found["compressibility"] * volume)
     dt = found["compressibility"] * 0.6 * volume.sum() / rate / 80
     p = reference_solve(storing, fixed, 1e3 * inlet[fixed], dt=dt, steps=8)
     assert relative_error(found["pressures"][1], p) < 1e-6
-    assert found["inflow"][8] / (graph.laplacian @ p)[inlet].sum() == pytest.approx(1)
+    assert found["inflow"][8] / (graph.laplacian @ p)[inlet].sum() == approx(1)
     assert (
         0.98 < found["outflow"][-1] / (1e3 * rate) < 1 < found["inflow"][-1] / (1e3 * rate) < 1.02
     )
@@ -79,7 +79,7 @@ def test_rock_from_a_users_file(run, shared_tmp_path):
     graph = graph.changed(x=1e-3 * graph.x, conductance=1e-13 * graph.conductance)
     save_npz(shared_tmp_path / "tubes.npz", graph)
     found = run("rock", "tubes.npz")
-    assert found["k"].value / (9e-13 / 4 * 1e-3 * 1e-3 / (9 * 0.5e-3**2)) == pytest.approx(1)
+    assert found["k"].value / (9e-13 / 4 * 1e-3 * 1e-3 / (9 * 0.5e-3**2)) == approx(1)
     assert not Path("out/generated_rock.npz").exists()
 
 
@@ -88,7 +88,7 @@ def test_tolerance(run):
     found = run("tolerance")
     exact, _ = filled_from_the_top(found["case"], 20)
     assert relative_error(found["fine"].gather(), exact) < 1e-9
-    assert found["estimates"] == pytest.approx(found["errors"], rel=0.05)
+    assert found["estimates"] == approx(found["errors"], rel=0.05)
     assert np.all(np.less(found["reached"], found["tolerances"]))
     assert relative_error(found["solution"].gather(), exact) < 1e-4 < min(found["errors"])
 
@@ -106,7 +106,7 @@ def test_many_runs(run):
         )
         mean = np.average(u[bottom], weights=graph.capacity[bottom])
         assert abs(mean) > 0.01
-        assert found["solutions"][number].records["bottom"][step] == pytest.approx(mean, abs=1e-4)
+        assert found["solutions"][number].records["bottom"][step] == approx(mean, abs=1e-4)
     assert found["difference"] < 1e-4
 
 
@@ -117,12 +117,10 @@ def test_unstructured(run):
     well = found["in_well"](graph.x.T)
     fixed = np.flatnonzero(well | (graph.x[:, 0] == graph.x[:, 0].max()))
     exact = reference_solve(graph, fixed, well[fixed])
-    assert errors["graded"] == pytest.approx(relative_error(found["solution"].gather(), exact))
+    assert errors["graded"] == approx(relative_error(found["solution"].gather(), exact))
     assert errors["graded"] < min(0.01, errors["uniform"] / 3)
     assert found["sizes"]["graded"] <= found["sizes"]["uniform"]
-    assert found["rates"]["graded"] == pytest.approx(
-        (graph.laplacian @ exact)[well].sum(), rel=0.02
-    )
+    assert found["rates"]["graded"] == approx((graph.laplacian @ exact)[well].sum(), rel=0.02)
 
 
 @pytest.mark.mpi
@@ -135,14 +133,14 @@ def test_blocked_vessels(run):
             conductance=graph.conductance * (np.arange(len(graph.edges)) != edge)
         )
         flow = (blocked.laplacian @ reference_solve(blocked, ends, [4000.0, 0.0]))[ends[0]]
-        assert found["lost"][edge] == pytest.approx(1 - flow / found["flow"], rel=1e-6)
+        assert found["lost"][edge] == approx(1 - flow / found["flow"], rel=1e-6)
         assert 0 < found["extrapolated"][edge] < found["lost"][edge]
 
 
 @pytest.mark.mpi
 def test_fitting(run):
     found = run("fitting")
-    assert np.exp(found["fit"].x) == pytest.approx(np.exp(found["truth"]), rel=0.1)
+    assert np.exp(found["fit"].x) == approx(np.exp(found["truth"]), rel=0.1)
 
 
 def test_breakthrough(run):
@@ -157,7 +155,7 @@ def test_breakthrough(run):
 def test_oxygen(run):
     found = run("oxygen")
     consumed = fem.assemble_scalar(fem.form(found["uptake"] * ufl.dx(degree=2)))
-    assert found["solution"].transfer() == pytest.approx(consumed, rel=1e-8)
+    assert found["solution"].transfer() == approx(consumed, rel=1e-8)
     venous = found["carried"][found["ends"]["vein"][0]]
     assert 6000 * (found["arterial"] - venous) == pytest.approx(consumed, rel=0.03)
     # The cells that carry the oxygen balance at every node, though they are spread unevenly.
@@ -172,11 +170,9 @@ def test_roots(run):
     uptake, asked = found["uptake"], found["demand"](found["t"])
     held = found["solution"].records["head"] < -14999.99
     assert 0 < held.sum() < len(held) / 2
-    assert uptake[~held] == pytest.approx(asked[~held], abs=1e-7)
+    assert uptake[~held] == approx(asked[~held], abs=1e-7)
     assert (uptake[held] < asked[held]).all()
     stored = fem.form(found["storage"])
     after = fem.assemble_vector(stored).array.sum()
     found["head"].x.array[:] = -300
-    assert fem.assemble_vector(stored).array.sum() - after == pytest.approx(
-        uptake.sum() / 16, rel=0.01
-    )
+    assert fem.assemble_vector(stored).array.sum() - after == approx(uptake.sum() / 16, rel=0.01)

@@ -3,6 +3,7 @@
 import pytest
 
 from dolfinx_netms.norms import l2_error
+from support import approx
 
 pytestmark = pytest.mark.mpi
 
@@ -16,8 +17,8 @@ def test_readme(run_page):
 
 def test_solving(run_page):
     names = run_page("docs/solving.md")
-    assert names["steady"].gather() == pytest.approx([1, 1 / 3, 0, 1 / 3])
-    assert names["loose"].gather()[2] == pytest.approx(names["np"].sin(5.0))
+    assert names["steady"].gather() == approx([1, 1 / 3, 0, 1 / 3])
+    assert names["loose"].gather()[2] == approx(names["np"].sin(5.0))
     assert names["runs"][0].records["inflow"].shape == (51,)
 
 
@@ -40,7 +41,7 @@ def test_changes(run_page):
     assert names["blocked"].changes["flow"].max() <= 0
     # A rate between fixed values grows in proportion to all conductances together.
     total = network.comm.allreduce(names["derivatives"] @ network.conductance)
-    assert total == pytest.approx(solution.rate("left"))
+    assert total == approx(solution.rate("left"))
 
 
 def test_response(run_page):

@@ -9,6 +9,7 @@ import pytest
 import scipy.linalg
 
 from dolfinx_netms.cli import main
+from support import approx
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -32,18 +33,18 @@ def test_every_page_with_a_snippet_is_run():
 def test_coupling(run_page):
     names = run_page("docs/coupling.md")
     solution = names["solution"]
-    assert solution.transfer() == pytest.approx(solution.on_network.inflow("top"))
-    assert names["halfway"].x.array.min() == pytest.approx(0.1 * np.sin(5.0))
+    assert solution.transfer() == approx(solution.on_network.inflow("top"))
+    assert names["halfway"].x.array.min() == approx(0.1 * np.sin(5.0))
     assert max(names["estimate"].relative, names["estimate"].continuum) < 1e-3
 
 
 def test_openpnm(run_page):
     names = run_page("docs/openpnm.md")
-    assert names["steady"].x == pytest.approx(np.repeat(np.linspace(1, 0, 8), 64))
+    assert names["steady"].x == approx(np.repeat(np.linspace(1, 0, 8), 64))
     # Each row of pores is a chain, whose first one is fixed.
     chain = np.diag([2.0] * 6 + [1.0]) - np.eye(7, k=1) - np.eye(7, k=-1)
     exact = 1 - scipy.linalg.expm(-50 * chain).sum(axis=1)
-    assert names["alg"].x[64::64] == pytest.approx(exact, abs=1e-5)
+    assert names["alg"].x[64::64] == approx(exact, abs=1e-5)
 
 
 def test_upscaling(run_page):

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from paper_tables import PAPER_L2, main
+from support import approx
 
 BEGIN, END = "<!-- tables: begin -->", "<!-- tables: end -->"
 
@@ -25,7 +26,7 @@ def test_errors_fall_with_modes_and_only_the_tables_are_replaced(tmp_path, optio
         one, four, sixteen = (run.l2 for run in result.multiscale.values())
         assert one > four > sixteen and sixteen < 10
         assert result.upscaled.cell_average < 25
-        assert rows.loc[result.name, "l2_percent"] == pytest.approx(sixteen, rel=1e-5)
+        assert rows.loc[result.name, "l2_percent"] == approx(sixteen, rel=1e-5)
         assert rows.loc[result.name, "paper_l2_percent"] == PAPER_L2[result.name][5]
 
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import dolfinx_netms as netms
 from dolfinx_netms.cli import main
-from support import graph_of, lattice
+from support import approx, graph_of, lattice
 
 pytestmark = pytest.mark.mpi
 
@@ -182,9 +182,9 @@ def test_berea_on_the_command_line_and_after_conversion(data_folder, shared_tmp_
         assert main(["properties", str(file), "--json"]) == 0
         values = json.loads(MPI.COMM_WORLD.bcast(capsys.readouterr().out))
         assert values["faces"][0] == ["inlet", "outlet"]
-        assert values["porosity"] == pytest.approx(0.196, abs=5e-4)
-        assert values["permeability_mD"][0] == pytest.approx(1111, abs=1)
-        assert values["formation_factor"][0] == pytest.approx(14.86, rel=0.025)
+        assert values["porosity"] == approx(0.196, abs=5e-4)
+        assert values["permeability_mD"][0] == approx(1111, abs=1)
+        assert values["formation_factor"][0] == approx(14.86, rel=0.025)
 
 
 def test_the_report_of_a_file_with_two_physics(shared_tmp_path, capsys):

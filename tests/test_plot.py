@@ -6,7 +6,7 @@ import pytest
 
 import dolfinx_netms as netms
 from dolfinx_netms import plot
-from support import chain, lattice
+from support import approx, chain, lattice
 
 
 def marks(axes):
@@ -57,7 +57,7 @@ def test_a_patch_shows_its_eigenvalues_and_modes():
     space = netms.multiscale_space(netms.create_coarse_mesh(network, 2), network, modes=4)
     if figure := plot.patch(space, 4, modes=4):
         spectrum, constant, second, *rest = figure.axes
-        assert spectrum.lines[0].get_ydata()[:4] == pytest.approx(space.eigenvalues[4][1:])
+        assert spectrum.lines[0].get_ydata()[:4] == approx(space.eigenvalues[4][1:])
         assert np.ptp(marks(constant).get_array()) < 1e-12 < np.ptp(marks(second).get_array())
         assert len(rest) == 2
 

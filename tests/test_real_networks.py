@@ -13,7 +13,7 @@ from dolfinx_netms.analysis.norms import l2_error
 from dolfinx_netms.cli import main
 from gmsfem_reference import galerkin_fill
 from real_networks import NAMES, STEPS, real_sample
-from support import graph_of, reference_solve, relative_error
+from support import approx, graph_of, reference_solve, relative_error
 
 
 @pytest.fixture(scope="module", params=NAMES)
@@ -28,7 +28,7 @@ def test_permeability(data_folder, capsys, rock, millidarcy):
     path = data_folder / f"statoil_{rock}" / f"{rock}_node1.dat"
     assert main(["permeability", str(path), "--json"]) == 0
     printed = MPI.COMM_WORLD.bcast(capsys.readouterr().out)
-    assert json.loads(printed)["permeability_mD"] == pytest.approx(millidarcy, rel=0.005)
+    assert json.loads(printed)["permeability_mD"] == approx(millidarcy, rel=0.005)
 
 
 def test_fine_solution_equals_scipy(named):
@@ -109,6 +109,4 @@ def test_rates_on_rocks_are_right_by_default(data_folder, capsys, rock, when):
         found.append(json.loads(capsys.readouterr().out))
     default, fine = found
     assert default["errors"]["l2"] < 0.01
-    assert default["rates"] == pytest.approx(
-        fine["rates"], rel=0.01, abs=1e-6 * fine["rates"]["inlet"]
-    )
+    assert default["rates"] == approx(fine["rates"], rel=0.01, abs=1e-6 * fine["rates"]["inlet"])

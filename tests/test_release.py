@@ -1,4 +1,4 @@
-"""Programs that were written against release 0.1 keep working."""
+"""Programs that were written against a release keep working."""
 
 import json
 from pathlib import Path
@@ -7,16 +7,20 @@ import pytest
 
 import dolfinx_netms as netms
 from released_interface import describe, flags
+from released_json import keys_of, write_tubes
 
-RELEASED = json.loads((Path(__file__).parent / "fixtures/release_0_1/interface.json").read_text())
+RELEASES = sorted(Path(__file__).parent.glob("fixtures/release_*"))
+INTERFACES = {each.name: json.loads((each / "interface.json").read_text()) for each in RELEASES}
 #: Parameters that now default to None, which asks the input and otherwise means what it did.
 WIDENED = {"read_network": ("viscosity", "diffusivity"), "Solver": ("network",)}
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_names_members_and_signatures_stay(name):
+@pytest.mark.parametrize(
+    ("release", "name"), [(key, name) for key, each in INTERFACES.items() for name in each["names"]]
+)
+def test_names_members_and_signatures_stay(release, name):
     now = describe(name)
-    for member, old in RELEASED["names"][name].items():
+    for member, old in INTERFACES[release]["names"][name].items():
         assert member in now
         if old is not None:
             new = now[member]
@@ -38,7 +42,17 @@ def test_a_fluid_that_is_left_out_is_the_released_one():
         assert by_default == netms.read_network(tube, law=law, **fluid).conductance
 
 
-def test_commands_and_flags_stay():
+@pytest.mark.parametrize("release", INTERFACES)
+def test_commands_and_flags_stay(release):
     now = flags()
-    for command, old in RELEASED["flags"].items():
+    for command, old in INTERFACES[release]["flags"].items():
         assert set(old) <= set(now[command])
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+def test_json_keys_stay_for_each_command_and_method(release, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_tubes()
+    released = json.loads((release / "json_keys.json").read_text())
+    lost = {command: set(old) - set(keys_of(command)) for command, old in released.items()}
+    assert not any(lost.values()), lost

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from support import approx
+
 
 @pytest.mark.filterwarnings("ignore:.*floating nodes")
 def test_rock(run_page):
@@ -18,12 +20,12 @@ def test_rock(run_page):
 def test_many_runs(run_page):
     names = run_page("docs/tutorials/many_runs.md")
     amplitudes = names["amplitudes"]
-    assert amplitudes(names["reduced"][::9]) == pytest.approx(amplitudes(names["fine"]), rel=0.01)
+    assert amplitudes(names["reduced"][::9]) == approx(amplitudes(names["fine"]), rel=0.01)
 
 
 def test_vessels(run_page):
     names = run_page("docs/tutorials/vessels.md")
-    assert names["delivered"] / names["used"] == pytest.approx(1, rel=1e-8)
+    assert names["delivered"] / names["used"] == approx(1, rel=1e-8)
     x, y, _ = names["points"][names["oxygen"].p.x.array.argmin()]
     assert x > 250
     assert 80 < y < 160

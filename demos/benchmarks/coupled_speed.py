@@ -51,7 +51,7 @@ SPLITS = {
 
 
 class Tissue:
-    """Mirrored vessels in a closed cube of P1 tetrahedra, fed on one side and drained on the other."""
+    """Mirrored vessels in a closed cube of P1 tetrahedra, with a drop from side to side."""
 
     def __init__(self, data, tiles, cells):
         vessels = kaleidoscope(cortex(data), tiles, 0.08, np.random.default_rng(1))

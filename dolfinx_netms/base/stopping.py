@@ -17,6 +17,8 @@ from typing import Any
 
 _SLOTS = 16
 _temporary_files = (ctypes.c_char_p * _SLOTS)()
+#: Python does not know of our handler, so an inner block would put the wrong one back.
+_caught: set[signal.Signals] = set()
 
 _HANDLER = """
 define void @stop(i32 %signal) {{
@@ -48,13 +50,15 @@ def stopping_at_once(*signals: signal.Signals) -> Iterator[None]:
     One that the process was told to ignore, as in a background job, stays ignored.
     """
     is_main = threading.current_thread() is threading.main_thread()
-    before = {each: signal.getsignal(each) for each in signals if is_main}
+    before = {each: signal.getsignal(each) for each in set(signals) - _caught if is_main}
     caught = [each for each, handler in before.items() if handler != signal.SIG_IGN]
     for each in caught:
         _libc().signal(int(each), ctypes.c_void_p(_handler()[1]))
+    _caught.update(caught)
     try:
         yield
     finally:
+        _caught.difference_update(caught)
         for each in caught:
             signal.signal(each, before[each] or signal.SIG_DFL)
 

@@ -27,6 +27,7 @@ _TRANSPORT_RTOL = 1e-13
 _SWEEPS_ALONE: Options = {**policy.CG, **SWEEP, "ksp_type": "bcgs", "ksp_max_it": 100}
 _QUICK: Options = {"ksp_type": "bcgsl", "ksp_max_it": 400}
 _GMRES: Options = {**policy.CG, "ksp_type": "gmres", "ksp_gmres_restart": 40}
+_LONG_GMRES: Options = {"ksp_type": "gmres", "ksp_gmres_restart": 100}
 _AS_GRAPH: Options = {
     "pc_type": "python",
     "pc_python_type": "dolfinx_netms.linalg.graph_preconditioner.GraphPreconditioner",
@@ -158,6 +159,10 @@ def _field_split(matrix: SparseMatrix, options: Options) -> Options:
                 own = {"pc_type": "gamg"}
             elif matrix.comm.allreduce(len(rows)) > policy.SMALL_IN_3D / len(matrix.splits):
                 own = dict(_AS_GRAPH)
+                # Symmetric sweeps with an approximate factor need not be positive.
+                is_cg = options.get("ksp_type") in ("cg", "minres")
+                chosen["pc_fieldsplit_type"] = "additive" if is_cg else "multiplicative"
+                chosen |= {} if "ksp_type" in options else _LONG_GMRES
         if options.get(f"fieldsplit_{name}_pc_type") in ("ilu", "icc"):
             own = {}
         own |= {"ksp_type": "preonly", **tiny}

@@ -65,6 +65,8 @@ def measured_defect(
         rates = jacobian @ constant - jacobian @ given
         x = solver.solve(space.restrict(Pattern.of(rates)))
     except BreakdownError as error:
+        if solver.rtol:
+            raise SingularError(f"{error}; or else {SingularError.somewhere()}") from error
         raise SingularError.somewhere() from error
     errors = space.prolong(x[:, None])[:, 0] + given - constant
     equations.floating.level(errors, np.zeros(equations.floating.count))

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dolfinx_netms as netms
-from support import Graph, lattice, steady_reference
+from support import Graph, approx, lattice, steady_reference
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore:.*floating nodes")]
 
@@ -85,7 +85,7 @@ def test_an_edge_with_only_a_faint_bypass(bypass):
     network = netms.Network([0, 1, 2, 3], [[0, 1], [1, 2], [1, 2]], [1, 1, bypass], 1.0)
     problem = netms.SteadyProblem(network, bcs=ACROSS, source=[0, 0, 1, 0])
     found = problem.vary_edges([1], {"end": netms.Average([2])})
-    assert found.records["end"] == pytest.approx([2 + 1 / bypass], rel=1e-7)
+    assert found.records["end"] == approx([2 + 1 / bypass], rel=1e-7)
     assert not found.cuts_off.any()
 
 
@@ -100,7 +100,7 @@ def test_a_multiscale_problem_answers_from_the_fine_model():
     ]
     closed = network.with_conductance(network.conductance * (network.edge_ids != 40))
     exact = netms.SteadyProblem(closed, bcs=ACROSS, reaction=0.1).solve().rate("left")
-    assert [each.records["q"][1] for each in found] == pytest.approx([exact] * 2, rel=1e-10)
+    assert [each.records["q"][1] for each in found] == approx([exact] * 2, rel=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import pytest
 
 import dolfinx_netms as netms
 from dolfinx_netms.analysis.norms import cell_average_error, cell_averages, energy_error, l2_error
-from support import chain, lattice, relative_error
+from support import approx, chain, lattice, relative_error
 
 pytestmark = pytest.mark.mpi
 
@@ -26,15 +26,13 @@ def test_the_errors_follow_their_formulas(unit):
         relative_error(*means),
     ]
     network = graph.network()
-    assert all_errors(network, unit * u, unit * reference[network.node_ids]) == pytest.approx(
-        expected
-    )
+    assert all_errors(network, unit * u, unit * reference[network.node_ids]) == approx(expected)
 
 
 def test_nan_in_the_reference_is_left_out():
     network = chain(5).changed(conductance=[1, 1, 0, 1]).network()
     errors = all_errors(network, [3, 4, 1, np.nan, 9], [3, 4, 0, np.nan, np.nan], grid=1)
-    assert errors == pytest.approx([1 / 5, 1 / np.sqrt(17), 1 / 7])
+    assert errors == approx([1 / 5, 1 / np.sqrt(17), 1 / 7])
 
 
 @pytest.mark.parametrize("node", [0, 3, 4])

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dolfinx_netms as netms
-from support import lattice
+from support import approx, lattice
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore:.*floating nodes")]
 
@@ -43,7 +43,7 @@ def assert_as_differences(problem, record):
     for direction in (spread, np.arange(len(conductance)) == strongest):
         step = 1e-2 * conductance * direction
         near, far = (value(size * step) - value(-size * step) for size in (1, 2))
-        assert derivatives @ step == pytest.approx((8 * near - far) / 12, rel=1e-6, abs=0)
+        assert derivatives @ step == approx((8 * near - far) / 12, rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize("basis", ["fine", "spectral", "probe"])

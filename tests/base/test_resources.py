@@ -5,7 +5,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import dolfinx_netms as netms
 from support import chain, lattice
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 
 
 def blas_threads():

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import nbinom
 
 from dolfinx_netms.cli import main
-from support import lattice
+from support import approx, lattice
 
 pytestmark = pytest.mark.mpi
 
@@ -36,8 +36,8 @@ def report(words, capsys):
 def test_without_diffusion_the_pores_are_tanks_in_series(tubes, capsys):
     options = ["--diffusivity", "0", "--steps", "30", "-o", "curve.csv", "--plot", "curve.png"]
     found = report(tubes + options, capsys)
-    assert found["rate"] == pytest.approx(9 * np.pi * 5e-6**4 / (8e-3 * 1e-3) * 1e3)
-    assert found["pore_volume"] == pytest.approx(90e-12)
+    assert found["rate"] == approx(9 * np.pi * 5e-6**4 / (8e-3 * 1e-3) * 1e3)
+    assert found["pore_volume"] == approx(90e-12)
     assert found["peclet"] is None
     # A step lasts as long as one pore takes to fill, so each of the ten passes on half.
     assert_allclose(found["concentration"], nbinom.cdf(np.arange(-1, 30), 10, 0.5), atol=1e-9)
@@ -52,7 +52,7 @@ def test_diffusion_brings_the_tracer_early(tubes, capsys):
     quick, slow = (
         report([*tubes, "--steps", "30", "--pressure-drop", p], capsys) for p in ("1e4", "1")
     )
-    assert quick["peclet"] == pytest.approx(1e4 * slow["peclet"])
+    assert quick["peclet"] == approx(1e4 * slow["peclet"])
     assert slow["concentration"][3] > 5 * quick["concentration"][3]
 
 

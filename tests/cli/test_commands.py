@@ -5,10 +5,8 @@ import shutil
 import subprocess
 import sys
 
-import pytest
-
 from dolfinx_netms.cli import main
-from support import lattice, save_npz
+from support import approx, lattice, save_npz
 
 
 def command(*words, ranks=1):
@@ -22,7 +20,7 @@ def test_demo_gives_the_same_numbers_on_one_and_two_ranks():
     assert one["probe"]["l2_error"] < 0.005 < one["spectral"]["l2_error"] < 0.1
     for basis in ("spectral", "probe"):
         assert two[basis]["unknowns"] == one[basis]["unknowns"] < one["nodes"] / 10
-        assert two[basis]["l2_error"] == pytest.approx(one[basis]["l2_error"], rel=1e-5)
+        assert two[basis]["l2_error"] == approx(one[basis]["l2_error"], rel=1e-5)
 
 
 def test_missing_file_under_mpiexec_is_one_message(tmp_path):
@@ -37,7 +35,7 @@ def test_permeability_of_a_bundle_of_tubes(tmp_path, capsys):
     save_npz(tmp_path / "net.npz", graph.changed(x=2 * graph.x))
     assert main(["permeability", str(tmp_path / "net.npz"), "--viscosity", "0.1", "--json"]) == 0
     values = json.loads(capsys.readouterr().out)
-    assert values["permeability_m2"] == pytest.approx(9 / 4 * 0.1 * 2 / 9)
+    assert values["permeability_m2"] == approx(9 / 4 * 0.1 * 2 / 9)
 
 
 def test_permeability_without_a_path_is_zero_with_a_warning(tmp_path, capsys):

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dolfinx_netms.cli import main
-from support import Graph, lattice, reference_solve, relative_error, save_npz
+from support import Graph, approx, lattice, reference_solve, relative_error, save_npz
 
 pytestmark = pytest.mark.mpi
 
@@ -146,7 +146,7 @@ def test_unmet_tolerance_is_status_1(solve):
 def test_a_file_s_own_conditions_serve_without_dirichlet(solve, data_folder, method):
     path = str(data_folder / "secomb_mesentery" / "mesentery546.dat")
     report(solve(f"--method {method} -o u.npz --json", file=path))
-    assert np.load("u.npz")["u"].max() / 133.3 == pytest.approx(101.231, abs=1e-3)
+    assert np.load("u.npz")["u"].max() / 133.3 == approx(101.231, abs=1e-3)
     assert "cannot take the file's conditions" in solve("--method upscaled", file=path)[2]
 
 

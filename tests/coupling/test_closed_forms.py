@@ -9,7 +9,7 @@ from dolfinx.mesh import CellType
 import dolfinx_netms as netms
 from coupling.continua import Darcy, box, dof_errors, integral, largest
 from dolfinx_netms.coupling import CoupledSteadyProblem, Exchange, Interface, wall_conductance
-from support import chain, lattice
+from support import approx, chain, lattice
 
 
 def rates(errors):
@@ -25,8 +25,8 @@ def test_a_chain_and_a_rod_add_in_series(gap):
     bcs = [netms.dirichletbc(2.0, "left"), rod.bc(1.0, 0, 5)]
     solution = CoupledSteadyProblem(rod.a, None, network, interface, bcs=bcs).solve()
     rate = 1 / (1 + 1 / 2 + 1 / 5 + 2 / 3 + (1 / gap if gap else 0))
-    assert solution.transfer() == pytest.approx(rate, rel=1e-14)
-    assert solution.on_network.rate("left") == pytest.approx(rate, rel=1e-14)
+    assert solution.transfer() == approx(rate, rel=1e-14)
+    assert solution.on_network.rate("left") == approx(rate, rel=1e-14)
     assert largest(dof_errors(solution.p, lambda x: 1 + rate * (5 - x[0]) / 3)) < 1e-14
 
 
@@ -56,7 +56,7 @@ def test_a_grid_and_a_block_add_in_series(cells, cell_type, degree, tolerance):
     bcs = [netms.dirichletbc(1.0, "left"), block.bc(0.0, 0, 2 * size)]
     solution = CoupledSteadyProblem(block.a, None, network, interface, bcs=bcs).solve()
     rate = size ** (dim - 1) / ((size - width / 2) / 2e-12 + size / 5e-13)
-    assert solution.transfer() / rate == pytest.approx(1, abs=tolerance)
+    assert solution.transfer() / rate == approx(1, abs=tolerance)
 
 
 def test_an_interface_converges_as_the_mesh_is_refined():

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dolfinx_netms as netms
-from support import lattice
+from support import approx, lattice
 
 DEMOS = Path(__file__).parents[2] / "demos"
 
@@ -45,7 +45,7 @@ def test_perfusion(run):
     along_the_bed = network.gather(fine.nodal_transfer())[
         np.setdiff1d(range(len(found["u"])), ends)
     ]
-    assert along_the_bed.sum() == pytest.approx(fine.on_network.rate(ends), rel=1e-9, abs=0)
+    assert along_the_bed.sum() == approx(fine.on_network.rate(ends), rel=1e-9, abs=0)
     assert 0 < found["leakage"] < found["inflow"]
     assert max(found["pressure_error"], found["leakage_error"]) < 0.01
     assert found["unknowns"] < network.num_nodes / 10
@@ -54,14 +54,14 @@ def test_perfusion(run):
 @pytest.mark.mpi
 def test_interface(run):
     found = run("interface")
-    assert found["inflow"] / found["outflow"] == pytest.approx(1, abs=1e-10)
+    assert found["inflow"] / found["outflow"] == approx(1, abs=1e-10)
     assert 0.9 < found["inflow"] / found["in_series"] < 1
 
 
 @pytest.mark.mpi
 def test_darcy_upscaling(run):
     found = run("darcy_upscaling")
-    assert found["darcy_rate"] / found["network_rate"] == pytest.approx(1, abs=0.1)
+    assert found["darcy_rate"] / found["network_rate"] == approx(1, abs=0.1)
     assert found["difference"] < 0.05
 
 
@@ -70,6 +70,6 @@ def test_each_demo_on_a_file(run, even_lattice):
     assert found["network"].num_nodes == 729
     assert found["pressure_error"] < 0.01
     found = run("interface", even_lattice)
-    assert found["inflow"] / (81e-14 / 8 / 3) == pytest.approx(1, abs=0.03)
+    assert found["inflow"] / (81e-14 / 8 / 3) == approx(1, abs=0.03)
     found = run("darcy_upscaling", even_lattice, "--grid", 1)
-    assert found["darcy_rate"] / (81e-14 / 8) == pytest.approx(1, abs=1e-6)
+    assert found["darcy_rate"] / (81e-14 / 8) == approx(1, abs=1e-6)

@@ -14,7 +14,7 @@ from dolfinx_netms.coupling import (
     Exchange,
     Interface,
 )
-from support import chain, lattice
+from support import approx, chain, lattice
 
 SPLIT = {"pc_type": "fieldsplit"}
 INLET = netms.dirichletbc(1.0, "left")
@@ -93,7 +93,7 @@ def test_steps_equal_a_dense_solve_with_a_multiplier(options):
             assert np.allclose(solution.on_network.gather(t), z[:6], rtol=0, atol=1e-11)
             errors = dof_errors(solution.p_at(t), lambda x, z=z: np.interp(x[0], vertices, z[6:11]))
             assert largest(errors) < 1e-11
-            assert solution.transfer(interface, t) == pytest.approx(z[11], rel=1e-10)
+            assert solution.transfer(interface, t) == approx(z[11], rel=1e-10)
             passed = network.gather(solution.nodal_transfer(exchange, t))
             assert np.allclose(passed, beta * (jump @ z), rtol=0, atol=1e-11)
     assert len(solution.times) == 2
@@ -135,8 +135,8 @@ def test_what_leaves_the_network_enters_the_continuum(kind, reduce, steady, opti
     outlet = soil.dofs(0, 2)
     entered = WORLD.allreduce(stored.sum() - residual[outlet[outlet < len(residual)]].sum())
     assert left > 0.05
-    assert entered == pytest.approx(left, rel=1e-10)
-    assert solution.transfer(link) == pytest.approx(left, rel=1e-10)
+    assert entered == approx(left, rel=1e-10)
+    assert solution.transfer(link) == approx(left, rel=1e-10)
 
 
 @pytest.mark.parametrize("options", [None, pytest.param(SPLIT, marks=pytest.mark.mpi)])
@@ -184,7 +184,7 @@ def test_a_form_that_is_not_symmetric(options):
         bcs=[INLET, rod.bc(0.0, 0, 2)],
         petsc_options=options,
     )
-    assert problem.solve().transfer() == pytest.approx(1 / (1 + np.expm1(3) / 3), rel=1e-3)
+    assert problem.solve().transfer() == approx(1 / (1 + np.expm1(3) / 3), rel=1e-3)
 
 
 @pytest.mark.mpi
@@ -229,7 +229,7 @@ def test_the_set_up_is_kept_until_the_matrix_changes():
     problem, soil = embedded()
     first, solver = problem.solve(), problem._workspace.last_solver
     problem.bcs = [netms.dirichletbc(1.75, "left"), problem.bcs[1]]
-    assert problem.solve().transfer() == pytest.approx(2 * first.transfer(), rel=1e-12)
+    assert problem.solve().transfer() == approx(2 * first.transfer(), rel=1e-12)
     assert problem._workspace.last_solver is solver
     soil.k.value = 5.0
     fresh, other = embedded()

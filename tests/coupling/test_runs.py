@@ -21,7 +21,7 @@ from dolfinx_netms.coupling import (
     Exchange,
     Interface,
 )
-from support import chain, lattice, relative_error
+from support import approx, chain, lattice, relative_error
 
 BENCHMARK = Path(__file__).parents[2] / "demos" / "benchmarks" / "coupled_cortex.py"
 INLET = netms.dirichletbc(1.0, "left")
@@ -66,7 +66,7 @@ def test_records_and_blocks_of_loads(space, reduced):
     problem.initial = loads[1].initial
     alone = problem.solve(4)
     assert max(errors(together[1], alone)) < 1e-12
-    assert together[1].transfer() == pytest.approx(alone.transfer(), rel=1e-10)
+    assert together[1].transfer() == approx(alone.transfer(), rel=1e-10)
     rates = [together[0].on_network.rate("left", t) for t in together[0].times]
     assert_allclose(together[0].records["in"][1:], rates, rtol=1e-10)
 
@@ -97,7 +97,7 @@ def test_integrate_is_the_limit_of_short_steps():
     smooth = problem.integrate(1.0, rtol=1e-5, record=RECORD)
     assert_allclose(numbers(smooth), 2 * finer - coarse, atol=1e-4)
     assert np.abs(finer - coarse).max() > 1e-3
-    assert smooth.records["in"][-1] == pytest.approx(smooth.on_network.rate("left"))
+    assert smooth.records["in"][-1] == approx(smooth.on_network.rate("left"))
 
 
 @pytest.mark.mpi
@@ -141,10 +141,10 @@ def test_the_networks_inputs_and_the_mesh_are_read_anew():
     )
     # The wall and half of the rod are in series.
     solution = problem.solve(3)
-    assert solution.transfer() == pytest.approx(4 / (1 / 3 + 0.5))
-    assert solution.on_network.inflow([0]) == pytest.approx(solution.transfer())
+    assert solution.transfer() == approx(4 / (1 / 3 + 0.5))
+    assert solution.on_network.inflow([0]) == approx(solution.transfer())
     rod.mesh.geometry.x[:, 0] = 2 * rod.mesh.geometry.x[:, 0] - 0.5
-    assert problem.solve(3).transfer() == pytest.approx(4 / (1 / 3 + 1.0))
+    assert problem.solve(3).transfer() == approx(4 / (1 / 3 + 1.0))
 
 
 @pytest.mark.mpi
@@ -161,7 +161,7 @@ def test_long_leaky_edges_are_warned_of_and_converge_when_split():
     exact = np.sqrt(0.01 * leak) * np.tanh(0.8 * np.sqrt(leak / 0.01))
     with pytest.warns(netms.NetworkWarning, match="2.24 times at edge"):
         assert exchanged(vessel) > 1.4 * exact
-    assert exchanged(vessel.subdivided(16)) == pytest.approx(exact, rel=3e-3)
+    assert exchanged(vessel.subdivided(16)) == approx(exact, rel=3e-3)
 
 
 def megabytes():

@@ -8,9 +8,9 @@ from dolfinx import fem
 import dolfinx_netms as netms
 from coupling.continua import WORLD, box, integral
 from dolfinx_netms import coupling
-from support import chain, lattice, reference_solve
+from support import approx, chain, lattice, reference_solve
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 
 
 def interpolated(domain, field, element=("P", 1)):
@@ -40,8 +40,8 @@ def test_the_matrix_evaluates_and_its_transpose_loads(scale):
     load, rates = matrix.createVecs()
     rates.array[:] = network.node_ids
     matrix.multTranspose(rates, load)
-    assert load.sum() == pytest.approx(np.arange(210).sum(), rel=1e-13)
-    assert load.dot(function.x.petsc_vec) == pytest.approx(np.arange(210) @ exact, rel=1e-12)
+    assert load.sum() == approx(np.arange(210).sum(), rel=1e-13)
+    assert load.dot(function.x.petsc_vec) == approx(np.arange(210) @ exact, rel=1e-12)
 
 
 def test_a_flat_network_meets_a_plane_mesh_at_any_height():
@@ -64,10 +64,10 @@ def test_averages_and_densities_conserve(element):
     network, values = graph.network(), np.random.default_rng(0).random(132)
     V = fem.functionspace(box([0, 0], [1, 1], [3, 3]), element)
     mean = at_nodes(coupling.average(V, network, values), network)
-    assert graph.capacity @ mean == pytest.approx(graph.capacity @ values, rel=1e-13)
+    assert graph.capacity @ mean == approx(graph.capacity @ values, rel=1e-13)
     assert values.min() < mean.min() < mean.max() < values.max()
     density = coupling.density(V, network, values)
-    assert integral(density * ufl.dx) == pytest.approx(values.sum(), rel=1e-13)
+    assert integral(density * ufl.dx) == approx(values.sum(), rel=1e-13)
 
 
 def test_cell_means_by_hand():

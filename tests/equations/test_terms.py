@@ -15,7 +15,7 @@ from dolfinx_netms.equations.unknowns import Unknown, Unknowns
 from dolfinx_netms.systems.system import System
 from support import lattice
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 
 GRAPH = lattice(7, 7, spread=1)
 DRIFT = 3 * np.ptp(GRAPH.x[GRAPH.edges, 0], axis=1)

@@ -11,7 +11,7 @@ from dolfinx.mesh import CellType
 import dolfinx_netms as netms
 from dolfinx_netms.fem.evaluate import evaluate_basis, evaluate_function, require_scalar_space
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 WORLD = MPI.COMM_WORLD
 
 

@@ -34,7 +34,6 @@ def finish(process):
 
 
 def test_properties_hold_with_bounds_checks_on_a_plain_processor(tmp_path):
-    # The cache does not tell code with checks from code without, so this run has its own.
     settings = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": tmp_path}
     properties = Path(__file__).with_name("kernel_properties.py")
     assert "passed" in finish(start("-m", "pytest", "-q", "-x", properties, **settings))

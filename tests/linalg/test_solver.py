@@ -13,7 +13,7 @@ from dolfinx_netms.linalg.factor import ApproximateFactor
 from dolfinx_netms.network.laplacian import laplacian
 from support import chain, lattice, reference_solve, relative_error
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 
 ACROSS = [netms.dirichletbc(1.0, "left"), netms.dirichletbc(0.0, "right")]
 

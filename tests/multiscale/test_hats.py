@@ -13,7 +13,7 @@ from dolfinx_netms.spaces.multiscale.cover import locate_nodes
 from dolfinx_netms.spaces.multiscale.grid import gather_grid
 from support import chain, lattice, reference_solve, relative_error
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 
 CELLS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 

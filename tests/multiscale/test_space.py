@@ -11,7 +11,7 @@ import dolfinx_netms as netms
 from dolfinx_netms.base.petsc import local_rows
 from support import chain, lattice, reference_solve, relative_error
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 
 
 def build(network, grid=3, **options):

@@ -49,17 +49,33 @@ def dense_spectrum(graph):
     ],
     ids=["small", "random", "symmetric", "star", "inclusions"],
 )
-def test_modes_match_a_dense_solve(graph, count):
+@pytest.mark.parametrize("compiled", [False, True], ids=["factorised", "compiled"])
+def test_modes_match_a_dense_solve(graph, count, compiled):
     laplacian = graph.laplacian
     degree = laplacian.diagonal()
     exact = dense_spectrum(graph)
-    modes, values = lowest_modes(1e-18 * laplacian, count)
+    modes, values = lowest_modes(1e-18 * laplacian, count, compiled=compiled)
     modes *= 1e-9
     assert_allclose(values, exact[: count + 1], rtol=1e-5, atol=1e-14)
     assert_allclose(modes * degree @ modes.T, np.eye(count), atol=1e-9)
     assert_allclose(
         modes @ laplacian @ modes.T, np.diag(exact[:count]), rtol=1e-5, atol=1e-6 * exact[count]
     )
+
+
+@pytest.mark.mpi
+def test_the_space_of_a_large_network_is_that_of_a_small_one(monkeypatch):
+    network = lattice(40, 40, spread=1).network()
+    bcs = [netms.dirichletbc(1.0, "left"), netms.dirichletbc(0.0, "right")]
+
+    def solve():
+        space = netms.multiscale_space(netms.create_coarse_mesh(network, 2), network, modes=5)
+        return space.eigenvalues, netms.SteadyProblem(space, bcs=bcs).solve().gather()
+
+    factorised = solve()
+    monkeypatch.setattr("dolfinx_netms.spaces.multiscale.spectral._COMPILED_NODES", 0)
+    for compiled, expected in zip(solve(), factorised, strict=True):
+        assert_allclose(compiled, expected, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.mpi

@@ -8,7 +8,7 @@ from scipy import linalg
 
 import dolfinx_netms as netms
 from dolfinx_netms.spaces.multiscale.spectral import local_modes
-from support import lattice, reference_solve, relative_error
+from support import approx, lattice, reference_solve, relative_error
 
 GRAPH = lattice(14, 14, spread=1.0)
 TOP = np.flatnonzero(GRAPH.x[:, 1] == 1)
@@ -62,10 +62,10 @@ def test_the_local_projection_bounds_hold_and_are_sharp(space, index):
         )
 
     values, exact = linalg.eigh(laplacian, np.diag(degree))
-    assert gap == pytest.approx(values[3], rel=1e-6)
+    assert gap == approx(values[3], rel=1e-6)
     smooth = exact[:, :8] @ np.random.default_rng(0).standard_normal((8, 20))
     assert max(ratios(v).max() for v in [*smooth.T, SOURCE[patch.nodes]]) <= 1
-    assert ratios(exact[:, 3]) == pytest.approx(1, rel=1e-5)
+    assert ratios(exact[:, 3]) == approx(1, rel=1e-5)
 
 
 @pytest.mark.parametrize("dt", [np.inf, 0.5])
@@ -95,18 +95,18 @@ def test_the_error_is_orthogonal_to_the_space(space, dt):
 def test_mass_is_conserved_with_no_dirichlet_node(model, dt):
     states = history(netms.TransientProblem(model, source=SOURCE, initial=INITIAL, dt=dt), 4)
     expected = GRAPH.capacity @ INITIAL + dt * np.arange(5) * SOURCE.sum()
-    assert states @ GRAPH.capacity == pytest.approx(expected, rel=1e-10)
+    assert states @ GRAPH.capacity == approx(expected, rel=1e-10)
 
 
 def test_time_steps_are_of_first_order(model):
     problem = netms.TransientProblem(model, bcs=[netms.dirichletbc(1.0, TOP)])
     states = [problem.solve(steps, t_end=30.0).gather() for steps in (10, 20, 40, 80)]
     changes = np.linalg.norm(np.diff(states, axis=0), axis=1)
-    assert changes[:-1] / changes[1:] == pytest.approx(2, abs=0.06)
+    assert changes[:-1] / changes[1:] == approx(2, abs=0.06)
     if isinstance(model, netms.Network):
         rates = (GRAPH.laplacian.toarray() / GRAPH.capacity[:, None])[FREE][:, FREE]
         exact = 1 - linalg.expm(-30 * rates).sum(axis=1)
-        assert np.linalg.norm(states[-1][FREE] - exact) == pytest.approx(changes[-1], rel=0.05)
+        assert np.linalg.norm(states[-1][FREE] - exact) == approx(changes[-1], rel=0.05)
 
 
 @pytest.mark.parametrize(("spread", "modes", "gain"), [(0.0, 1, 3.5), (0.5, 4, 1.2)])
@@ -136,6 +136,6 @@ def test_there_is_one_small_eigenvalue_per_inclusion(inclusions):
     high, higher = spectrum(1e5), spectrum(1e7)
     assert np.count_nonzero(high < 1e-4) == inclusions
     # The small ones fall with the contrast, and the rest do not feel it.
-    assert higher[:inclusions] == pytest.approx(high[:inclusions] / 100, rel=0.01)
-    assert higher[inclusions:] == pytest.approx(high[inclusions:], rel=0.01)
+    assert higher[:inclusions] == approx(high[:inclusions] / 100, rel=0.01)
+    assert higher[inclusions:] == approx(high[inclusions:], rel=0.01)
     assert high[inclusions] > 1e-3

@@ -3,7 +3,7 @@ import pytest
 
 import dolfinx_netms as netms
 from dolfinx_netms import gallery
-from support import graph_of, reference_solve
+from support import approx, graph_of, reference_solve
 
 pytestmark = pytest.mark.mpi
 
@@ -19,9 +19,9 @@ def test_two_unequal_cells_by_hand():
         [[[2.0]], [[6.0]]], [[[0.1]], [[0.3]]], ([1.0, 3.0], 5.0, 7.0), viscosity=2.0
     )
     graph = graph_of(network)
-    assert graph.conductance == pytest.approx([35 / 2 / (0.5 / 2 + 1.5 / 6)])
-    assert graph.capacity == pytest.approx([0.1 * 35, 0.3 * 105])
-    assert graph.x == pytest.approx(np.array([[0.5, 2.5, 3.5], [2.5, 2.5, 3.5]]))
+    assert graph.conductance == approx([35 / 2 / (0.5 / 2 + 1.5 / 6)])
+    assert graph.capacity == approx([0.1 * 35, 0.3 * 105])
+    assert graph.x == approx(np.array([[0.5, 2.5, 3.5], [2.5, 2.5, 3.5]]))
     assert network.box.tolist() == [[0, 0, 0], [4, 5, 7]]
 
 
@@ -33,13 +33,13 @@ def test_each_axis_obeys_darcy_with_its_own_permeability(axis, faces):
     network = gallery.finite_volume(k, np.full(shape, 0.2), spacing)
     area = np.delete(shape * spacing, axis).prod()
     expected = k[axis] * area / ((shape[axis] - 1) * spacing[axis])
-    assert rate_between(network, *faces) == pytest.approx(expected, rel=1e-10, abs=0)
+    assert rate_between(network, *faces) == approx(expected, rel=1e-10, abs=0)
 
 
 def test_nodes_follow_the_arrays_in_c_order():
     porosity = np.arange(12.0).reshape(3, 4)
     graph = graph_of(gallery.finite_volume(1.0, porosity, (2, 1)))
-    assert graph.capacity.reshape(3, 4) == pytest.approx(2 * porosity)
+    assert graph.capacity.reshape(3, 4) == approx(2 * porosity)
     assert graph.x[1 * 4 + 2].tolist() == [3.0, 2.5, 0.0]
 
 

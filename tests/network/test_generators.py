@@ -7,7 +7,7 @@ from scipy.sparse import csgraph
 
 import dolfinx_netms as netms
 from dolfinx_netms import gallery
-from support import graph_of, reference_solve
+from support import approx, graph_of, reference_solve
 
 
 @pytest.mark.parametrize(
@@ -26,9 +26,9 @@ from support import graph_of, reference_solve
 def test_counts_and_ranges_are_the_papers(name, nodes, edges, capacity, conductance):
     network = gallery.case(name).network
     graph = graph_of(network)
-    assert (network.num_nodes, network.num_edges) == pytest.approx((nodes, edges), rel=0.03)
+    assert (network.num_nodes, network.num_edges) == approx((nodes, edges), rel=0.03)
     assert (network.dim, network.num_clusters) == (2 if name[1] == "a" else 3, 1)
-    assert (graph.capacity.min(), graph.capacity.max()) == pytest.approx(capacity, rel=0.03)
+    assert (graph.capacity.min(), graph.capacity.max()) == approx(capacity, rel=0.03)
     for ours, theirs in zip(
         (graph.conductance.min(), graph.conductance.max()), conductance, strict=True
     ):
@@ -41,7 +41,7 @@ def test_the_front_is_inside_at_the_end_time(name, scale):
     case = gallery.case(name, scale=scale)
     graph, top = graph_of(case.network), case.network.nodes("top")
     arrival = reference_solve(graph, top, 0.0, source=graph.capacity)
-    assert case.t_end == pytest.approx(np.average(arrival, weights=graph.capacity) / 3, rel=0.05)
+    assert case.t_end == approx(np.average(arrival, weights=graph.capacity) / 3, rel=0.05)
     assert 0.25 < reference_solve(graph, top, 1.0, dt=case.dt, steps=case.steps).mean() < 0.65
 
 
@@ -60,9 +60,9 @@ def test_inclusions_are_separate_and_follow_the_formulas():
     network = gallery.pore_network("regular", 20, diameters="inclusions", viscosity=2.0)
     graph, radius = graph_of(network), network.gather_edges(network.edge_data["radius"])
     large = graph.capacity > 1
-    assert np.unique(graph.capacity) == pytest.approx([np.pi / 6, 1000 * np.pi / 6])
-    assert 2 * radius == pytest.approx(np.array([1, 20 / 11, 10])[large[graph.edges].sum(axis=1)])
-    assert graph.conductance == pytest.approx(np.pi * radius**4 / (8 * 2.0 / 20))
+    assert np.unique(graph.capacity) == approx([np.pi / 6, 1000 * np.pi / 6])
+    assert 2 * radius == approx(np.array([1, 20 / 11, 10])[large[graph.edges].sum(axis=1)])
+    assert graph.conductance == approx(np.pi * radius**4 / (8 * 2.0 / 20))
     assert csgraph.connected_components(sparse.csr_array(graph.laplacian[large][:, large]))[0] == 8
 
 

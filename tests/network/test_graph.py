@@ -8,7 +8,7 @@ import dolfinx_netms as netms
 from dolfinx_netms.network.laplacian import edge_flux, laplacian_rows, outflow
 from support import Graph, chain, graph_of, lattice
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 
 
 @pytest.mark.parametrize(

@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 
 from dolfinx_netms.network import laws
+from support import approx
 
 
 def test_a_tube_follows_poiseuille():
-    assert laws.hagen_poiseuille(np.array([2.0]), 4.0, 0.5) == pytest.approx(np.pi)
+    assert laws.hagen_poiseuille(np.array([2.0]), 4.0, 0.5) == approx(np.pi)
 
 
 def test_diffusion_follows_fick():
-    assert laws.diffusion(np.array([6.0]), 4.0, 2.0) == pytest.approx(3.0)
+    assert laws.diffusion(np.array([6.0]), 4.0, 2.0) == approx(3.0)
 
 
 @pytest.mark.parametrize(
@@ -26,5 +27,5 @@ def test_the_shape_factor_gives_the_exact_flow_in_regular_ducts(inscribed, area,
     # Just below, so that round-off cannot lift the triangle into the squares' range.
     shape = np.array([area / perimeter**2 * (1 - 1e-12)])
     found = laws.duct_area(np.array([inscribed]), shape)
-    assert found == pytest.approx(area)
-    assert laws.shape_factor(found, shape, 1.0, 1.0) == pytest.approx(exact, rel=1e-4)
+    assert found == approx(area)
+    assert laws.shape_factor(found, shape, 1.0, 1.0) == approx(exact, rel=1e-4)

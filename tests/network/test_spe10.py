@@ -3,7 +3,7 @@ import pytest
 
 import dolfinx_netms as netms
 from dolfinx_netms import gallery
-from support import graph_of
+from support import approx, graph_of
 
 DX, DY, DZ = 20 * 0.3048, 10 * 0.3048, 2 * 0.3048
 MILLIDARCY = 9.869233e-16
@@ -23,14 +23,12 @@ def test_the_official_files(tmp_path):
     network = gallery.spe10(tmp_path / "spe_perm.dat", layers=[4, 5], viscosity=1.0)
     graph = graph_of(network)
     in_millidarcy = [np.unique(conductance_along(graph, a) / MILLIDARCY)[[0, -1]] for a in range(3)]
-    assert in_millidarcy[0] == pytest.approx(np.array([4, 5]) * DY * DZ / DX)
-    assert in_millidarcy[1] == pytest.approx(7 * DX * DZ / DY)
-    assert in_millidarcy[2] == pytest.approx(3 * DX * DY / DZ)
-    assert graph.capacity == pytest.approx(
-        np.where(graph.x[:, 0] < 30 * DX, 0.1, 0.2) * DX * DY * DZ
-    )
+    assert in_millidarcy[0] == approx(np.array([4, 5]) * DY * DZ / DX)
+    assert in_millidarcy[1] == approx(7 * DX * DZ / DY)
+    assert in_millidarcy[2] == approx(3 * DX * DY / DZ)
+    assert graph.capacity == approx(np.where(graph.x[:, 0] < 30 * DX, 0.1, 0.2) * DX * DY * DZ)
     upper_first = graph.conductance[(graph.edges == [1, 1 + 440]).all(axis=1)] / MILLIDARCY
-    assert upper_first == pytest.approx(4 * DY * DZ / DX), "layer 4 lies above layer 5"
+    assert upper_first == approx(4 * DY * DZ / DX), "layer 4 lies above layer 5"
     assert network.notes == ()
 
 
@@ -46,14 +44,14 @@ def test_layer_85_from_any_of_the_archives(data_folder, name):
     np.testing.assert_allclose(conductance_along(graph, 0), expected.ravel(), rtol=1e-12)
     np.testing.assert_allclose(graph.capacity, porosity.ravel() * DX * DY * DZ, rtol=1e-12)
     assert (network.dim, network.notes, len(network.nodes("top"))) == (2, (), 60)
-    assert network.box[1] == pytest.approx([60 * DX, 220 * DY, DZ])
+    assert network.box[1] == approx([60 * DX, 220 * DY, DZ])
 
 
 def test_missing_porosity_is_derived_and_noted(data_folder):
     network = gallery.spe10(data_folder / "spe10", layers=range(1, 5))
     porosity = graph_of(network).capacity.reshape(-1, 4) / (DX * DY * DZ)
     assert "layers 2-3; it is derived" in network.notes[0]
-    assert porosity[:, 1:3].mean() == pytest.approx(porosity[:, [0, 3]].mean(), rel=0.2)
+    assert porosity[:, 1:3].mean() == approx(porosity[:, [0, 3]].mean(), rel=0.2)
 
 
 @pytest.mark.parametrize(

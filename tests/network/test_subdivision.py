@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dolfinx_netms as netms
-from support import graph_of, lattice
+from support import approx, graph_of, lattice
 
 pytestmark = pytest.mark.mpi
 
@@ -16,7 +16,7 @@ def test_pieces_carry_and_store_what_their_edges_did():
     parts = rng.integers(1, 5, len(graph.edges))
     split = network.subdivided(parts)
     assert (split.num_nodes, split.num_edges) == (25 + (parts - 1).sum(), parts.sum())
-    assert graph_of(split).capacity.sum() == pytest.approx(graph.capacity.sum())
+    assert graph_of(split).capacity.sum() == approx(graph.capacity.sum())
     lengths = split.gather_edges(split.edge_data["length"])
     assert_allclose(lengths, np.repeat(data["length"] / parts, parts))
 

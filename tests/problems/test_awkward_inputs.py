@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dolfinx_netms as netms
-from support import Graph, chain, lattice, reference_solve
+from support import Graph, approx, chain, lattice, reference_solve
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 
 
 @pytest.fixture(params=["fine", "multigrid", "spectral", "probe", "iterative"])
@@ -82,7 +82,7 @@ def test_last_node_without_edge_keeps_its_value(pose, capacity):
         edges=[[0, 1], [1, 2]], conductance=[1, 1], capacity=[1, 1, 1, capacity]
     )
     problem = pose(netms.TransientProblem, graph.network(), bcs=ends([0], [2]), initial=7.0, dt=1.0)
-    assert problem.solve(3).gather()[3] == pytest.approx(7.0, rel=1e-14)
+    assert problem.solve(3).gather()[3] == approx(7.0, rel=1e-14)
 
 
 def test_two_separate_chains(pose):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from petsc4py import PETSc
 
 import dolfinx_netms as netms
-from support import lattice, reference_solve, relative_error, steady_reference
+from support import approx, lattice, reference_solve, relative_error, steady_reference
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore:.*floating nodes")]
 
@@ -124,7 +124,7 @@ def test_any_space_serves_a_changed_network(kind, shared_tmp_path):
     problem = netms.TransientProblem(moved, bcs=ACROSS[:1], dt=5.0)
     solution = problem.solve(10)
     error = relative_error(solution.gather(), exact)
-    assert solution.estimate_error().relative == pytest.approx(error, rel=0.01)
+    assert solution.estimate_error().relative == approx(error, rel=0.01)
     assert relative_error(problem.solve(10, tol=1e-3).gather(), exact) < 1e-3 < error
 
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import dolfinx_netms as netms
 from dolfinx_netms.systems import inputs
-from support import chain, lattice, reference_solve, relative_error
+from support import approx, chain, lattice, reference_solve, relative_error
 
 pytestmark = pytest.mark.mpi
 
@@ -47,8 +47,8 @@ def test_nothing_that_changes_later_changes_a_result(space, form):
     strength.clear()
     array[:] = np.nan
     true_error = relative_error(solution.gather(), fine.gather())
-    assert solution.estimate_error().relative == pytest.approx(true_error, rel=1e-6)
-    assert solution.rate("right", conservative=True) == pytest.approx(rate, rel=1e-10)
+    assert solution.estimate_error().relative == approx(true_error, rel=1e-6)
+    assert solution.rate("right", conservative=True) == approx(rate, rel=1e-10)
 
 
 def test_a_source_too_large_to_keep_must_still_be_the_same(space, monkeypatch):
@@ -139,5 +139,5 @@ def test_inflows_balance_all_storage_and_uptake(space, reduced):
     solution = problem.solve(4, save_at=[1.5])
     stored = network.gather(network.capacity) @ (solution.gather() - solution.gather(1.5)) / 0.5
     needed = stored + 0.2 * solution.gather().sum() - 0.01 * network.num_nodes
-    assert solution.inflow("left") == pytest.approx(needed, rel=1e-10)
+    assert solution.inflow("left") == approx(needed, rel=1e-10)
     assert solution.rate("left") < 0.9 * needed

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 import dolfinx_netms as netms
-from support import lattice, reference_solve, relative_error
+from support import approx, lattice, reference_solve, relative_error
 
 pytestmark = pytest.mark.mpi
 
@@ -74,7 +74,7 @@ def test_unseen_amplitudes(request, iterative, tol):
     assert relative_error(solution.gather(), u) < tol
     assert relative_error(solution.gather(T / 2), exact(steps=STEPS // 2)) < tol
     inflow = solution.records["in"]
-    assert inflow[-1] == pytest.approx((GRAPH.laplacian @ u)[LEFT].sum(), abs=tol * np.ptp(inflow))
+    assert inflow[-1] == approx((GRAPH.laplacian @ u)[LEFT].sum(), abs=tol * np.ptp(inflow))
     assert space.num_functions < 150
 
 
@@ -103,7 +103,7 @@ def test_records_alone_many_loads_and_plain_steps_agree(space):
         assert_allclose(many[1].records[name], values, atol=1e-11)
         assert_allclose(stepwise.records[name], values, atol=1e-11)
     inflow = (GRAPH.laplacian @ exact(0))[LEFT].sum()
-    assert many[0].records["in"][-1] == pytest.approx(inflow, rel=1e-3)
+    assert many[0].records["in"][-1] == approx(inflow, rel=1e-3)
 
 
 def test_an_array_that_changes_in_place_is_read_again(space):
@@ -120,7 +120,7 @@ def test_going_on_and_the_estimate(space):
     assert relative_error(problem.solve(30).gather(), exact()) < 1e-4
     solution = pose(space).solve(STEPS, tol=1e-3)
     error = relative_error(solution.gather(), exact())
-    assert solution.estimate_error().relative == pytest.approx(error, rel=0.2)
+    assert solution.estimate_error().relative == approx(error, rel=0.2)
     with pytest.raises(netms.ConvergenceError, match="cannot be enriched"):
         pose(space).solve(STEPS, tol=1e-9)
 

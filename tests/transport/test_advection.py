@@ -9,9 +9,13 @@ from scipy.sparse.linalg import splu
 
 import dolfinx_netms as netms
 from dolfinx_netms.linalg import methods
-from support import Graph, chain, lattice, relative_error, steady_reference
+from support import Graph, approx, chain, lattice, relative_error, steady_reference
 
-pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore:.*floating nodes")]
+pytestmark = [
+    pytest.mark.mpi,
+    pytest.mark.three_ranks,
+    pytest.mark.filterwarnings("ignore:.*floating nodes"),
+]
 
 INLET = netms.dirichletbc(1.0, "left")
 ACROSS = [INLET, netms.dirichletbc(0.0, "right")]
@@ -49,7 +53,7 @@ def test_a_steady_chain_is_exact_at_any_peclet_number(peclet):
     solution = netms.SteadyProblem(chain(11).network(), bcs=ACROSS, flow=peclet).solve()
     exact = np.expm1(peclet * np.arange(-10.0, 1)) / np.expm1(-10 * peclet)
     assert_allclose(solution.gather(), exact, atol=1e-12)
-    assert solution.rate("left") == pytest.approx(-peclet / np.expm1(-10 * peclet), abs=1e-12)
+    assert solution.rate("left") == approx(-peclet / np.expm1(-10 * peclet), abs=1e-12)
 
 
 def test_a_front_converges_to_ogata_and_banks():
@@ -92,7 +96,7 @@ def test_a_lattice_as_openpnm_s_exponential_scheme():
     tracer = pores.with_conductance(phase["throat.diffusive_conductance"])
     ours = netms.SteadyProblem(tracer, bcs=[netms.dirichletbc(given, left)], flow=flow).solve()
     assert_allclose(ours.gather(), theirs.x, atol=1e-8)
-    assert ours.rate(left) == pytest.approx(theirs.rate(left)[0], rel=1e-8)
+    assert ours.rate(left) == approx(theirs.rate(left)[0], rel=1e-8)
     op.Workspace().clear()
 
 
@@ -114,8 +118,8 @@ def test_mass_and_bounds_at_any_peclet_number(request, monkeypatch, solver, diff
     assert -1e-11 <= u.min() <= u.max() <= 1 + 1e-11
     inner = (graph.x[:, 0] > 0) & (graph.x[:, 0] < 1)
     net = dt * (solution.records["in"] + solution.records["out"])[1:].sum()
-    assert net == pytest.approx(graph.capacity[inner] @ u[inner], rel=1e-10)
-    assert solution.records["in"][-1] == pytest.approx(solution.rate("left"), rel=1e-10)
+    assert net == approx(graph.capacity[inner] @ u[inner], rel=1e-10)
+    assert solution.records["in"][-1] == approx(solution.rate("left"), rel=1e-10)
 
 
 def test_sweeps_in_the_order_of_the_flow_are_exact_without_diffusion(large):
@@ -162,8 +166,8 @@ def test_a_flow_that_turns_is_read_anew_and_rates_keep_their_own():
     problem = netms.TransientProblem(network, bcs=[INLET], flow=flow, dt=1.0, update=update)
     solution = problem.solve(2, save_at=[1.0])
     flow[:] = 0
-    assert solution.rate("left", 1.0) == pytest.approx(1.0)
-    assert solution.rate("left") == pytest.approx(-2 * (0.5 + 2 * 0.25 / 3) / 3)
+    assert solution.rate("left", 1.0) == approx(1.0)
+    assert solution.rate("left") == approx(-2 * (0.5 + 2 * 0.25 / 3) / 3)
 
 
 @pytest.mark.parametrize("diffusion", [1e-3, 1.0])
@@ -177,7 +181,7 @@ def test_on_a_multiscale_space(diffusion):
     exact = stepped(graph, FLOW, 10.0, 5)
     solution = problem.solve(5)
     error = relative_error(solution.gather(), exact)
-    assert solution.estimate_error().relative == pytest.approx(error, rel=0.01)
+    assert solution.estimate_error().relative == approx(error, rel=0.01)
     assert relative_error(problem.solve(5, tol=1e-2).gather(), exact) < 1e-2 < error
 
 

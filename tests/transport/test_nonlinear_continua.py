@@ -13,7 +13,7 @@ from scipy.integrate import solve_bvp
 import dolfinx_netms as netms
 from coupling.continua import WORLD, Darcy, box, integral, largest
 from dolfinx_netms import coupling
-from support import chain, lattice
+from support import approx, chain, lattice
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore:some edges are longer")]
 
@@ -42,8 +42,8 @@ def test_a_flow_in_a_linear_problem_and_in_newton_s_hands(kind):
     newton = pose(soil.a, soil.L, space, link, conductance=disguise, **given).solve(2)
     assert largest(linear.u - newton.u) < 1e-8
     assert largest(linear.p.x.array - newton.p.x.array) < 1e-8
-    assert linear.transfer() == pytest.approx(newton.transfer(), rel=1e-7)
-    assert linear.on_network.inflow("left") == pytest.approx(newton.on_network.inflow("left"))
+    assert linear.transfer() == approx(newton.transfer(), rel=1e-7)
+    assert linear.on_network.inflow("left") == approx(newton.on_network.inflow("left"))
 
 
 def test_the_krogh_cylinder_with_michaelis_menten_uptake():
@@ -72,7 +72,7 @@ def test_the_krogh_cylinder_with_michaelis_menten_uptake():
     ring = (radii > 6) & (radii < 20)
     drop = 50 - exact(outer)[0]
     assert largest(solution.p.x.array[ring] - exact(radii[ring])[0]) < 0.03 * drop
-    assert solution.transfer() == pytest.approx(-2 * np.pi * inner * exact(inner)[1], rel=0.01)
+    assert solution.transfer() == approx(-2 * np.pi * inner * exact(inner)[1], rel=0.01)
     assert largest(p.x.array - solution.p.x.array) == 0
 
 
@@ -92,7 +92,7 @@ def test_newton_converges_quadratically_with_a_nonlinear_exchange_and_storage(ca
     assert len(late) >= 2
     assert (late[1:] < 30 * late[:-1] ** 2).all()
     gained = integral(ufl.exp(solution.p) * DX) - np.exp(0.2)
-    assert gained == pytest.approx(0.3 * solution.transfer(), rel=1e-9)
+    assert gained == approx(0.3 * solution.transfer(), rel=1e-9)
     assert not solution.nodal_transfer()[network.x[:, 1] < 0.4].any()
     problem.initial_p = None
     with pytest.raises(netms.InputError, match="give initial_p"):
@@ -169,7 +169,7 @@ def biot_errors(cells, blocked):
         initial_p=0.0,
         update=update,
     ).solve(2, t_end=1.0)
-    assert solution.transfer() == pytest.approx(4, rel=0.02)
+    assert solution.transfer() == approx(4, rel=0.02)
     assert isinstance(solution.p, list) == blocked
     squares = [integral(ufl.inner(e, e) * DX) for e in (d - d_rate, p - p_rate)]
     return np.append(np.sqrt(squares), np.abs(solution.on_network.gather() - shape).max())

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq, fsolve
 
 import dolfinx_netms as netms
-from support import chain, lattice, reference_solve, relative_error, steady_reference
+from support import approx, chain, lattice, reference_solve, relative_error, steady_reference
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore:.*floating nodes")]
 
@@ -72,7 +72,7 @@ def test_michaelis_menten_steady_and_transient():
     network = GRAPH.network()
     steady = netms.SteadyProblem(network, bcs=[INLET], reaction=UPTAKE).solve()
     assert_allclose(steady.gather(), by_scipy(np.inf, 1), atol=1e-9)
-    assert steady.inflow("left") == pytest.approx(UPTAKE.rate(steady.gather()).sum())
+    assert steady.inflow("left") == approx(UPTAKE.rate(steady.gather()).sum())
     problem = netms.TransientProblem(network, bcs=[INLET], reaction=UPTAKE, dt=3.0)
     plain, doubled = problem.solve_many([netms.Load(), netms.Load(source=0.01)], 3, save_at=[3.0])
     assert_allclose(plain.gather(), by_scipy(3.0, 3), atol=1e-9)
@@ -88,8 +88,8 @@ def test_on_a_multiscale_space():
     afterwards = problem.solve(2).estimate_error()
     rough = problem.solve(2, tol=0.9)
     error = relative_error(rough.gather(), exact)
-    assert rough.estimate_error().relative == pytest.approx(error, rel=1e-5)
-    assert afterwards.relative == pytest.approx(error, rel=1e-5)
+    assert rough.estimate_error().relative == approx(error, rel=1e-5)
+    assert afterwards.relative == approx(error, rel=1e-5)
     assert relative_error(problem.solve(2, tol=5e-3).gather(), exact) < 5e-3 < error
 
 
@@ -101,7 +101,7 @@ def test_results_do_not_follow_the_functions_afterwards():
         chain(2).network(), bcs=ACROSS, conductance=law, reaction=sink
     ).solve()
     level[0] = 7.0
-    assert [solution.rate("left"), solution.inflow("left")] == pytest.approx([2.0, 4.0])
+    assert [solution.rate("left"), solution.inflow("left")] == approx([2.0, 4.0])
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -127,7 +127,7 @@ def test_the_nodes_of_a_demand_share_their_value(reduced):
         solution = netms.SteadyProblem(space, bcs=[INLET], demands=[well]).solve(tol=1e-5)
         assert relative_error(solution.gather(), exact) < 1e-5
         assert np.ptp(solution.gather()[network.nodes("right")]) < 1e-12
-        assert -solution.inflow("right") == pytest.approx(min(share, 1) * most, rel=1e-3)
+        assert -solution.inflow("right") == approx(min(share, 1) * most, rel=1e-3)
 
 
 def test_a_steady_demand_that_nothing_feeds_holds_its_bound():

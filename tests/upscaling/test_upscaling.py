@@ -15,7 +15,7 @@ import dolfinx_netms as netms
 from dolfinx_netms.analysis.norms import cell_average_error, cell_averages
 from dolfinx_netms.gallery import finite_volume
 from dolfinx_netms.upscaling import upscale
-from support import Graph, chain, graph_of, lattice, reference_solve
+from support import Graph, approx, chain, graph_of, lattice, reference_solve
 
 SIDES = [("left", "right"), ("front", "back"), ("bottom", "top")]
 
@@ -39,10 +39,8 @@ def assert_exact(network, grid, low, high, tolerance=1e-9):
     fixed = np.append(inlet, outlet)
     fine = reference_solve(graph, fixed, np.isin(fixed, inlet))
     u, rates = steady(coarse)
-    assert u == pytest.approx(
-        network.gather(cell_averages(coarse.mesh, network, fine)), abs=tolerance
-    )
-    assert rates[0] == pytest.approx((graph.laplacian @ fine)[inlet].sum(), rel=1e-9)
+    assert u == approx(network.gather(cell_averages(coarse.mesh, network, fine)), abs=tolerance)
+    assert rates[0] == approx((graph.laplacian @ fine)[inlet].sum(), rel=1e-9)
     return rates[0]
 
 
@@ -78,8 +76,8 @@ def test_layers_give_the_harmonic_and_the_arithmetic_mean():
     network = finite_volume(np.repeat(layers[:, None], 9, axis=1), 1.0)
     # The Dirichlet nodes are in the middle of the outer layers.
     harmonic = stats.hmean(layers, weights=[0.5, *[1] * 10, 0.5])
-    assert assert_exact(network, 3, "left", "right") == pytest.approx(harmonic * 9 / 11)
-    assert assert_exact(network, 3, "bottom", "top") == pytest.approx(layers.mean() * 12 / 8)
+    assert assert_exact(network, 3, "left", "right") == approx(harmonic * 9 / 11)
+    assert assert_exact(network, 3, "bottom", "top") == approx(layers.mean() * 12 / 8)
 
 
 @pytest.mark.mpi
@@ -89,7 +87,7 @@ def test_the_tensor_of_layers():
     coarse = upscaled(network, (3, 2))
     expected = np.diag([stats.hmean(layers), layers.mean()])
     np.testing.assert_allclose(by_cell(coarse.conductivity())[2:4], [expected] * 2, atol=1e-8)
-    assert by_cell(coarse.porosity()) == pytest.approx(0.25)
+    assert by_cell(coarse.porosity()) == approx(0.25)
 
 
 @pytest.mark.parametrize("grid", [1, 2, 4])
@@ -100,7 +98,7 @@ def test_the_tensor_of_an_anisotropic_grid_in_a_form(grid):
     np.testing.assert_allclose(by_cell(tensor), [np.diag([1.0, 2, 5])] * grid**3, atol=1e-9)
     if grid == 2:
         form = fem.form(coarse.porosity() * ufl.dot(tensor * direction, direction) * ufl.dx)
-        assert network.comm.allreduce(fem.assemble_scalar(form)) == pytest.approx(0.1 * 54 * 64)
+        assert network.comm.allreduce(fem.assemble_scalar(form)) == approx(0.1 * 54 * 64)
 
 
 def test_diagonal_edges_turn_the_tensor():
@@ -119,7 +117,7 @@ def test_a_graded_mesh_is_exact_too():
         create_unit_square(MPI.COMM_WORLD, 3, 3, CellType.quadrilateral),
     )
     mesh.geometry.x[:] **= 1.5
-    assert steady(upscale(mesh, network, dirichlet=SIDES[0]))[1][0] == pytest.approx(13 / 12)
+    assert steady(upscale(mesh, network, dirichlet=SIDES[0]))[1][0] == approx(13 / 12)
 
 
 @pytest.mark.mpi
@@ -139,7 +137,7 @@ def test_a_transient_run_follows_the_cell_averages():
     )
     u = coarse.reconstruct(problem.solve(20, t_end=200.0))
     assert cell_average_error(coarse.mesh, network, u, fine) < 0.03
-    assert graph_of(coarse.network).capacity.sum() == pytest.approx(graph.capacity.sum())
+    assert graph_of(coarse.network).capacity.sum() == approx(graph.capacity.sum())
 
 
 def test_a_face_with_no_through_path_has_no_weight():
@@ -162,7 +160,7 @@ def test_a_cell_that_is_cut_off_hangs_on_and_a_lost_path_warns():
         coarse = upscaled(netms.Network(x, edges, 1.0, 1.0), 2, [0], [4])
     u, rates = steady(coarse)
     assert np.isfinite(u).all()
-    assert rates == pytest.approx([0, 0])
+    assert rates == approx([0, 0])
 
 
 def with_a_pair():
@@ -177,7 +175,7 @@ def test_a_floating_pair_is_nan_with_one_warning(grid, expected):
     with pytest.warns(netms.NetworkWarning, match="2 floating nodes.*node 3") as caught:
         u, rates = steady(upscaled(with_a_pair(), grid, [0], [2]))
     np.testing.assert_allclose(u, [*expected, np.nan, np.nan], atol=1e-8)
-    assert (len(caught), rates) == (1, pytest.approx([0.5, -0.5]))
+    assert (len(caught), rates) == (1, approx([0.5, -0.5]))
 
 
 @pytest.mark.mpi
@@ -186,7 +184,7 @@ def test_a_floating_pair_keeps_its_mass_and_a_lone_node_its_value():
     bcs = [netms.dirichletbc(*pair) for pair in zip((1.0, 0.0), coarse.labels, strict=True)]
     initial = coarse.average([0, 0, 0, 1, 0, 7])
     solution = netms.TransientProblem(coarse.network, bcs=bcs, initial=initial).solve(20, t_end=50)
-    assert coarse.fine.gather(coarse.reconstruct(solution))[3:] == pytest.approx([0.5, 0.5, 7])
+    assert coarse.fine.gather(coarse.reconstruct(solution))[3:] == approx([0.5, 0.5, 7])
 
 
 @pytest.mark.mpi
@@ -203,7 +201,7 @@ def test_balanced_sources_give_zero_mean():
     coarse = upscaled(graph.network(), 3)
     u, _ = steady(coarse, (), source=coarse.total(np.eye(12)[0] - np.eye(12)[11]))
     means = np.average(np.arange(12).reshape(3, 4), 1, graph.capacity.reshape(3, 4))
-    assert u[::4] == pytest.approx(np.average(np.arange(12), weights=graph.capacity) - means)
+    assert u[::4] == approx(np.average(np.arange(12), weights=graph.capacity) - means)
 
 
 @pytest.mark.mpi
@@ -211,8 +209,8 @@ def test_two_chains_in_the_same_cells_stay_apart():
     graph = lattice(8, 2)
     network = graph.changed(conductance=np.append(np.tile([1.0, 3.0], 7), np.zeros(8))).network()
     u, rates = steady(upscaled(network, (2, 1), [0], [14], [1], [15]), (1.0, 0.0, 5.0, 7.0))
-    assert rates == pytest.approx([1 / 7, -1 / 7, -6 / 7, 6 / 7])
-    assert u[[0, 1]] == pytest.approx([1 - 1.5 / 7, 5 + 3 / 7])
+    assert rates == approx([1 / 7, -1 / 7, -6 / 7, 6 / 7])
+    assert u[[0, 1]] == approx([1 - 1.5 / 7, 5 + 3 / 7])
 
 
 @pytest.mark.parametrize(("unit", "length", "shift"), [(1e-18, 1, 0), (1, 1e-7, 0), (1, 1, 1e6)])
@@ -222,9 +220,9 @@ def test_units_and_position_do_not_matter(unit, length, shift):
         graph.x * length + shift, graph.edges, graph.conductance * unit, graph.capacity * unit
     )
     plain, scaled = (upscaled(g.network(), 3, *SIDES[0]) for g in (graph, moved))
-    assert steady(scaled)[0] == pytest.approx(steady(plain)[0], abs=1e-7)
+    assert steady(scaled)[0] == approx(steady(plain)[0], abs=1e-7)
     tensors = [np.sort(by_cell(c.conductivity()).ravel()) for c in (scaled, plain)]
-    assert tensors[0] / unit == pytest.approx(tensors[1], abs=1e-6)
+    assert tensors[0] / unit == approx(tensors[1], abs=1e-6)
 
 
 @pytest.mark.parametrize("grid", [1, 2, 4])
@@ -232,9 +230,7 @@ def test_units_and_position_do_not_matter(unit, length, shift):
 def test_a_weak_edge_sets_the_rate(grid, conductance):
     network = chain(len(conductance) + 1).changed(conductance=conductance).network()
     rate = 1 / np.sum(1 / np.array(conductance))
-    assert steady(upscaled(network, grid, *SIDES[0]))[1] == pytest.approx(
-        [rate, -rate], rel=1e-5, abs=0
-    )
+    assert steady(upscaled(network, grid, *SIDES[0]))[1] == approx([rate, -rate], rel=1e-5, abs=0)
 
 
 @pytest.mark.parametrize("capacity", [[0] * 9, [1, 0, 0, 0, 0, 0, 1, 1e-9, 1], [0, 0, 1] * 3])
@@ -256,15 +252,15 @@ def test_flat_and_tilted_networks():
 def test_repeated_edges_add_up_and_a_loop_is_ignored():
     graph = Graph(np.arange(3.0), np.array([[0, 1], [1, 0], [0, 1], [1, 1], [1, 2]]), 1.0, 1.0)
     for grid in (1, 2, 3):
-        assert steady(upscaled(graph.network(), grid, [0], [2]))[1][0] == pytest.approx(3 / 4)
+        assert steady(upscaled(graph.network(), grid, [0], [2]))[1][0] == approx(3 / 4)
 
 
 @pytest.mark.mpi
 def test_a_long_edge_over_empty_cells():
     network = chain(8).changed(x=[0, 1, 2, 3, 17, 18, 19, 20]).network()
-    assert assert_exact(network, 5, "left", "right") == pytest.approx(1 / 7)
+    assert assert_exact(network, 5, "left", "right") == approx(1 / 7)
     coarse = upscaled(network, 5)
-    assert by_cell(coarse.porosity()) == pytest.approx([1, 0, 0, 0, 1])
+    assert by_cell(coarse.porosity()) == approx([1, 0, 0, 0, 1])
     assert not by_cell(coarse.conductivity())[1:4].any()
 
 
@@ -274,7 +270,7 @@ def test_a_path_across_the_corners_of_cells():
     x = np.vstack([np.repeat(line.x, 2, axis=1), [[0, 11]]])
     network = Graph(x, line.edges, 1.0, 1.0).network()
     coarse = upscaled(network, 3, [0], [11], [12])
-    assert steady(coarse, (1.0, 0.0, 0.0))[1][0] == pytest.approx(1 / 11)
+    assert steady(coarse, (1.0, 0.0, 0.0))[1][0] == approx(1 / 11)
 
 
 @pytest.mark.filterwarnings("ignore::dolfinx_netms.NetworkWarning")
