@@ -134,9 +134,13 @@ class FloatingClusters:
         local = sum_by(self._which, self._shares * values[self._rows], self.count)
         return global_sum(self._comm, local)
 
+    def faint(self, shift: float) -> Mask:
+        """The clusters whose capacity a step rounds away."""
+        return ~self._static & (shift * self._capacity < _FAINT * self._degree)
+
     def regulariser(self, shift: float) -> Floats | None:
         """A diagonal that keeps the matrix definite, if a huge step rounds any capacity away."""
-        faint = ~self._static & (shift * self._capacity < _FAINT * self._degree)
+        faint = self.faint(shift)
         if not faint.any():
             return None
         diagonal = np.zeros(len(self.members))

@@ -149,6 +149,11 @@ class GroundedLaplacian:
         least = min(np.min(each, where=each > 0, initial=np.inf) for each in self._entries)
         return self.largest() / self.comm.allreduce(float(least), MPI.MIN)
 
+    def edge_contrast(self) -> float:
+        """The same among the edges alone. A node's tiny capacity is no weak link. Collective."""
+        least = np.min(self.weights, where=self.weights > 0, initial=np.inf)
+        return global_max(self.comm, self.weights) / self.comm.allreduce(float(least), MPI.MIN)
+
     @property
     def _entries(self) -> tuple[Floats, Floats]:
         return self.weights, self.ground

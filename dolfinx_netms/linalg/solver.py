@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_netms.base.arrays import Block, Floats
-from dolfinx_netms.base.errors import require_count
+from dolfinx_netms.base.errors import ConvergenceError, require_count, warn
 from dolfinx_netms.base.parallel import global_any, global_max, global_norm, global_sum
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.linalg import policy
@@ -25,6 +25,13 @@ _LEAST_LIKENESS = 1e-6
 _WORST_FACTOR = 1e-3
 #: At less contrast than this, neither can happen.
 _HARMLESS_CONTRAST = 1e8
+#: Beyond this contrast, CG's running residual can drift from the true one. We then assume an error
+#: of this much, so that every solve is checked against the flows along the edges.
+_DRIFTING_CONTRAST = 1e15
+_DRIFT = 1e-2
+#: Beyond this contrast that check may be blind too, and is tried on a solution of order one.
+_BLINDING_CONTRAST = 1e22
+_HARMLESS_SCATTER = 1e-9
 
 
 class LinearSolver(Solver):
@@ -76,7 +83,33 @@ class LinearSolver(Solver):
             self._is_direct = False
             self.is_compiled = True
             self._method = self._new_method()
-        self.defect = 0.0 if self.is_compiled else None
+        self.defect = self._drift() if self.is_compiled else None
+
+    def _drift(self) -> float:
+        """The defect of our own CG. It warns if not even the true residual would show that."""
+        contrast = self.matrix.edge_contrast()
+        if contrast > _BLINDING_CONTRAST and (scatter := self._scatter()) > _HARMLESS_SCATTER:
+            warn(
+                f"the conductances span a factor of {contrast:.0e}, and round-off leaves weakly "
+                f"tied values uncertain by {scatter:.0e} or more; lower the largest conductances, "
+                "or close the weakest edges with a conductance of 0"
+            )
+            return 0.0
+        return _DRIFT if contrast > _DRIFTING_CONTRAST else 0.0
+
+    def _scatter(self) -> float:
+        """How far apart two corrected solutions of order one are that differ in rounding alone."""
+        matrix = self.matrix
+        load = matrix.ground * np.random.default_rng(0).random(len(matrix.ground))
+        found = []
+        for factor in (1, 3):
+            try:
+                x = self._method.solve(factor * load, policy.RTOL)
+                x += self._method.solve(factor * load - matrix @ x, policy.RTOL)
+            except ConvergenceError:
+                return 1.0
+            found.append(x / factor)
+        return global_max(matrix.comm, found[0] - found[1])
 
     def _keeps_weak_edges(self) -> bool:
         matrix = self.matrix

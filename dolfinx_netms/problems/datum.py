@@ -46,13 +46,13 @@ def is_driven(instants: Sequence[Instant], initial: Floats | None, level: float)
 
 
 def absorbed(equations: Equations) -> Floats:
-    """What each free row would lose if the potential were 1 everywhere. Collective."""
-    return equations.stiffness @ np.array(equations.unknowns.constant) * ~equations.fixed
+    """What each row would lose if the potential were 1 everywhere. Collective."""
+    return equations.stiffness @ np.array(equations.unknowns.constant)
 
 
 def is_nearly_steady(instant: Instant, level: float) -> bool:
     """Whether sources make up for what reactions take of a level. If not, zero matters."""
-    losses = level * absorbed(instant.equations)
+    losses = level * absorbed(instant.equations) * ~instant.equations.fixed
     sources = [total(load, len(losses), lifts=False) * (losses != 0) for load in instant.loads]
     sums = [np.abs(losses - source).sum() for source in [0.0, *sources]]
     whole, *left = global_sum(instant.equations.network.comm, sums)

@@ -44,6 +44,7 @@ class Experience:
         is_slow: Whether that is due to be renewed.
         rate: The share of an error that an iteration left, when that was last seen.
         first_size: The size of the first correction, which is the error of the guess.
+        has_weak_links: Whether a solver was found to half lose a link. A rough solve misses that.
         search: The line search.
     """
 
@@ -51,6 +52,7 @@ class Experience:
     is_slow: bool = False
     rate: float = _UNSEEN
     first_size: float = 1.0
+    has_weak_links: bool = False
     search: LineSearch = field(default_factory=LineSearch)
 
 
@@ -91,6 +93,7 @@ class Iteration:
             if not global_any(step.equations.network.comm, residual):
                 return self._x, self._y
             jacobian, is_fresh = self._jacobian()
+            was_weak = self._known.has_weak_links
             forcing = self._forcing(jacobian)
             change = jacobian.correction(residual, forcing)
             moved = step.moved(change)
@@ -108,9 +111,11 @@ class Iteration:
             self._y = self._y + trial.share * moved
             if self._is_done(jacobian, trial, size, forcing, is_fresh):
                 return self._x, self._y
-            if number and trial.fall is None and self._last and size >= _STALLED * self._last:
-                return self._as_far_as_noise_allows(jacobian, moved)
-            self._last = size if trial.share == 1 else None
+            is_stalled = trial.fall is None and self._last and size >= _STALLED * self._last
+            if number and is_stalled and not self._was_too_rough(jacobian, forcing):
+                return self._as_far_as_noise_allows(moved)
+            is_comparable = trial.share == 1 and was_weak == self._known.has_weak_links
+            self._last = size if is_comparable else None
             residual = step.residual(self._y) if trial.residual is None else trial.residual
         raise NoConvergence(f"it did not converge in {_MOST_ITERATIONS} iterations")
 
@@ -132,6 +137,8 @@ class Iteration:
         if not jacobian.solver.rtol:
             return 0.0
         known = self._known
+        if known.has_weak_links:
+            return policy.RTOL
         expected = self._last * known.rate if self._last else known.first_size
         finest = _FINEST_COLD if self._is_cold or self._is_linear else _FINEST_WARM
         if self._is_cold and not self._last:
@@ -168,15 +175,19 @@ class Iteration:
             return rate < 1 and size * rate <= tol * (1 - rate)
 
         rate = max(known.rate, trial.fall or 0.0, forcing)
-        if not (is_within(rate) and is_within(jacobian.defect())):
+        if not is_within(rate) or self._was_too_rough(jacobian, forcing):
             return False
-        return not size or is_balanced(self._step, self._y, tol)
+        return is_within(jacobian.defect()) and (not size or is_balanced(self._step, self._y, tol))
 
-    def _as_far_as_noise_allows(
-        self, jacobian: Linearisation, moved: Floats
-    ) -> tuple[Floats, Floats]:
-        # This raises if the solver could not have shown an error anyway.
-        jacobian.defect()
+    def _was_too_rough(self, jacobian: Linearisation, forcing: float) -> bool:
+        """Whether a correction may have missed an error. It raises if any solve would have."""
+        if not (jacobian.defect() and forcing > policy.RTOL):
+            return False
+        self._known.has_weak_links = True
+        self._last = None
+        return True
+
+    def _as_far_as_noise_allows(self, moved: Floats) -> tuple[Floats, Floats]:
         self._known.rate = _UNSEEN
         self._known.is_slow = False
         uncertainty = self._scale.share_in_potential(moved, self._y)
@@ -185,4 +196,6 @@ class Iteration:
                 f"round-off leaves the values uncertain by {uncertainty:.1e} of their spread: some "
                 "part is tied to the rest too weakly for double precision"
             )
+        if not is_balanced(self._step, self._y, self._acceptable):
+            raise NoConvergence("its corrections vanish, but inflow and outflow do not balance")
         return self._x, self._y

@@ -72,7 +72,8 @@ def reduce(run: Run, system: System, accuracy: Accuracy) -> System | None:
     control = _ErrorControl(run, system, accuracy)
     # The basis is never corrected, so its solver must keep the weakest links.
     solver = system.solver(control.pole)
-    if not control.inputs.shape[1] or system.defect(solver, system.operator(control.pole)):
+    pole = control.pole
+    if not control.inputs.shape[1] or system.defect(solver, system.operator(pole), pole):
         return None
     del solver
     # The first solves must suit the smallest result, whose size is not known until they are done.

@@ -51,7 +51,7 @@ class Linearisation:
 
     def defect(self) -> float:
         """The share of an error that the solver leaves beyond its tolerance."""
-        return self._system.defect(self.solver, self.operator)
+        return self._system.defect(self.solver, self.operator, self._shift)
 
     def first_iterate(self, step: Step, guess: Floats | None, tol: float | None) -> Floats:
         """The unknowns of a linear step, with a column for each load."""

@@ -59,7 +59,7 @@ def prepare(run: Run, workspace: Workspace, accuracy: Accuracy) -> None:
     if system.equations.is_linear:
         shortcut = krylov.pays(run, system, accuracy)
         shift = krylov.pole(run.grid, accuracy) if shortcut else 1 / run.grid.dt
-        system.defect(system.solver(shift), system.operator(shift))
+        system.defect(system.solver(shift), system.operator(shift), shift)
 
 
 def _advances(run: Run, system: System, accuracy: Accuracy) -> Iterable[Advance]:

@@ -23,6 +23,8 @@ from dolfinx_netms.systems.workspace import Memory, Workspace
 #: A reduced space knows this many patterns of each kind again in a later run.
 _REMEMBERED = 32
 
+_DEFECT_IF_REGULARISED = 0.25
+
 
 @dataclass(frozen=True)
 class Forcing:
@@ -197,7 +199,7 @@ class System:
         except BreakdownError as error:
             raise SingularError.somewhere() from error
 
-    def defect(self, solver: Solver, jacobian: Operator) -> float:
+    def defect(self, solver: Solver, jacobian: Operator, shift: float) -> float:
         """The share of an error that a solver leaves beyond its tolerance, if that matters.
 
         Raises:
@@ -205,7 +207,9 @@ class System:
         """
         if solver.defect is None:
             solver.defect = measured_defect(self.equations, self.space, solver, jacobian)
-        return solver.defect
+        # What keeps a floating cluster regular may be stronger than a link within it.
+        is_regularised = self.equations.floating.faint(shift).any()
+        return max(solver.defect, _DEFECT_IF_REGULARISED if is_regularised else 0.0)
 
 
 @dataclass(frozen=True)

@@ -59,12 +59,16 @@ def test_a_layer_behind_seals(request, size, path, steady):
                 solution = sealed(path, seal, netms.SteadyProblem).solve()
             else:
                 solution = sealed(path, seal, netms.TransientProblem, dt=dt).solve(2)
-        except netms.ConvergenceError:
+        except (netms.ConvergenceError, netms.NetworkWarning):
             refused.append(seal)
             continue
         u = getattr(solution, "on_network", solution).gather()
-        assert_allclose(u[LAYER], 0.25 if steady else 0.25 * (1 - 0.8**2), rtol=1e-4)
-    assert max(refused, default=0) < (1e-30 if path == "default" else 1e-11)
+        least = most = 0.25 if steady else 0.25 * (1 - 0.8**2)
+        if path == "nonlinear" and not steady:
+            # Steps that fail are cut, which brings them nearer to the exponential.
+            most = -0.25 * np.expm1(-0.5)
+        assert_allclose(u[LAYER], np.clip(u[LAYER].mean(), least, most), rtol=1e-5)
+    assert max(refused, default=0) < (1e-18 if path == "default" else 1e-11)
 
 
 @pytest.mark.parametrize("seal", [1e-12, 1e-16, 1e-25])
@@ -77,7 +81,7 @@ def test_two_closed_tanks_behind_a_seal(seal):
         assert seal < 1e-12
 
 
-@pytest.mark.parametrize("decades", [10, 14, 17])
+@pytest.mark.parametrize("decades", [10, 14, 17, 25])
 def test_conductances_over_many_decades(large, decades):
     """Eliminating nodes one by one subtracts nothing, and so is exact to round-off."""
     graph = lattice(7, 7, 7)
@@ -97,9 +101,9 @@ def test_conductances_over_many_decades(large, decades):
         exact[node] = share @ exact
     problem = netms.SteadyProblem(graph.changed(conductance=weights).network(), bcs=ACROSS)
     try:
-        assert_allclose(problem.solve().gather(), exact, atol=1e-6)
-    except netms.ConvergenceError:
-        assert decades > 10
+        assert_allclose(problem.solve().gather(), exact, atol=1e-7)
+    except (netms.ConvergenceError, netms.NetworkWarning):
+        assert decades > 17
 
 
 def rate_at_level(kind, method, level):

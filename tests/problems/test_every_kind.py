@@ -146,7 +146,8 @@ class Kind:
             y = self.lift + basis @ x
             return basis.T @ (self.losses(y, **terms) + (self.stored(y) - self.stored(before)) / dt)
 
-        x = root(residual, np.linalg.lstsq(basis, before - self.lift)[0], tol=1e-13).x
+        # SciPy takes differences in proportion to the start, so that must not be nearly zero.
+        x = root(residual, np.linalg.lstsq(basis, before + 0.01 - self.lift)[0], tol=1e-13).x
         assert np.abs(residual(x)).max() < 1e-11
         return self.lift + basis @ x
 
