@@ -20,7 +20,7 @@ standalone = pytest.mark.skipif(
 
 def approx(expected, rel=1e-6, abs=0.0):
     """Pytest's own allows 1e-12 in any case, which passes nearly any value in SI units."""
-    return pytest.approx(expected, rel=rel, abs=abs)
+    return pytest.approx(expected, rel=rel, abs=abs)  # noqa: TID251
 
 
 @dataclass(frozen=True)

@@ -157,11 +157,11 @@ def test_oxygen(run):
     consumed = fem.assemble_scalar(fem.form(found["uptake"] * ufl.dx(degree=2)))
     assert found["solution"].transfer() == approx(consumed, rel=1e-8)
     venous = found["carried"][found["ends"]["vein"][0]]
-    assert 6000 * (found["arterial"] - venous) == pytest.approx(consumed, rel=0.03)
+    assert 6000 * (found["arterial"] - venous) == approx(consumed, rel=0.03)
     # The cells that carry the oxygen balance at every node, though they are spread unevenly.
     cells = found["share_of_cells"]
     leaving = np.bincount(found["edges"].ravel(), np.outer(cells, [1, -1]).ravel())
-    assert np.sort(leaving) == pytest.approx([-1, *[0] * 47, 1], abs=1e-9)
+    assert np.sort(leaving) == approx([-1, *[0] * 47, 1], abs=1e-9)
     assert np.ptp(found["hematocrit"]) > 0.3
 
 

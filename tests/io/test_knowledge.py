@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import dolfinx_netms as netms
 from dolfinx_netms import InputError, NetworkWarning
 from dolfinx_netms.io import read_network, write_network
-from support import graph_of
+from support import approx, graph_of
 
 pytestmark = pytest.mark.mpi
 
@@ -101,7 +101,7 @@ def test_berea_through_openpnm_is_near_its_published_permeability(data_folder):
         result = netms.permeability(read_network(source))
         assert result.inlet == "inlets"
         # The importer drops the throats to the reservoirs.
-        assert result.millidarcy == pytest.approx(1111, rel=0.04)
+        assert result.millidarcy == approx(1111, rel=0.04)
 
 
 def test_dumux_s_own_fluxes_follow_from_its_transmissibilities(data_folder):
@@ -136,7 +136,7 @@ def test_a_phase_s_viscosity_goes_with_its_conductance():
     oil["throat.hydraulic_conductance"] = 1e-15
     for source in (network, oil, op.algorithms.StokesFlow(network=network, phase=oil)):
         result = netms.permeability(read_network(source))
-        assert result.value == pytest.approx(0.5e-15 * 0.05 * 2e-4 / 1e-8, rel=1e-12, abs=0)
+        assert result.value == approx(0.5e-15 * 0.05 * 2e-4 / 1e-8, rel=1e-12, abs=0)
 
 
 def test_a_diffusive_conductance_is_not_taken_for_flow():
@@ -145,9 +145,7 @@ def test_a_diffusive_conductance_is_not_taken_for_flow():
     assert_allclose(conductance(oil), [0.5e-16 / 0.05, 1e-16 / 0.05])
     read = read_network(oil, physics="diffusive")
     assert (read.physics, read.conductance.tolist()) == ("diffusive", [7e-12] * len(read.edges))
-    assert netms.permeability(read).value == pytest.approx(
-        1e-16 / 3 * 2e-4 / 1e-8, rel=1e-12, abs=0
-    )
+    assert netms.permeability(read).value == approx(1e-16 / 3 * 2e-4 / 1e-8, rel=1e-12, abs=0)
     del network["throat.hydraulic_size_factors"]
     with pytest.raises(InputError, match="conductances are diffusive"):
         netms.permeability(read_network(oil), viscosity=1e-3)
@@ -202,7 +200,7 @@ def test_only_the_pores_of_several_phases_conduct(phases, void):
     with pytest.warns(NetworkWarning, match="only those taken for the pores conduct"):
         network = read_network(source)
     assert_allclose(graph_of(network).conductance, FLOW / 1e-3 * (np.arange(2) == void))
-    assert network.void_volume == pytest.approx(2e-12, rel=1e-12, abs=0)
+    assert network.void_volume == approx(2e-12, rel=1e-12, abs=0)
 
 
 def test_another_phase_can_be_chosen():
@@ -233,7 +231,7 @@ def test_vessels_store_in_tubes_and_pores_in_spheres(at_nodes, volume):
     nx.set_node_attributes(graph, {k: {"x": 1e-4 * k, "radius": at_nodes} for k in graph})
     nx.set_edge_attributes(graph, 2e-6, "radius")
     total = graph_of(read_network(graph)).capacity.sum()
-    assert total == pytest.approx(volume or 4 * 4 / 3 * np.pi * at_nodes**3, rel=1e-12, abs=0)
+    assert total == approx(volume or 4 * 4 / 3 * np.pi * at_nodes**3, rel=1e-12, abs=0)
 
 
 def test_overlapping_pores_take_the_total_length():
@@ -283,4 +281,4 @@ def test_the_source_s_own_faces_serve(faces):
     for name, values in faces.items():
         nx.set_node_attributes(graph, dict(enumerate(values)), name.removeprefix("pore."))
     network = read_network(graph, columns={"conductance": 1e-15}, viscosity=1e-3)
-    assert netms.permeability(network).rate == pytest.approx(0.25e-15, rel=1e-12, abs=0)
+    assert netms.permeability(network).rate == approx(0.25e-15, rel=1e-12, abs=0)

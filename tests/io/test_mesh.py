@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from dolfinx_netms import InputError
 from dolfinx_netms.io import to_mesh
-from support import chain, lattice
+from support import approx, chain, lattice
 
 pytestmark = pytest.mark.mpi
 
@@ -23,7 +23,7 @@ def test_integrals_over_the_mesh_are_sums_over_the_edges():
     u = to_mesh(network).function(values[network.node_ids])
     integral = network.comm.allreduce(fem.assemble_scalar(fem.form(u * ufl.dx)))
     lengths = np.linalg.norm(graph.x[first] - graph.x[second], axis=1)
-    assert integral == pytest.approx(lengths @ (values[first] + values[second]) / 2, rel=1e-12)
+    assert integral == approx(lengths @ (values[first] + values[second]) / 2, rel=1e-12)
 
 
 def test_one_edge_on_any_number_of_ranks():

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import dolfinx_netms as netms
 from dolfinx_netms.io import read_network
-from support import graph_of
+from support import approx, graph_of
 
 
 @pytest.fixture(autouse=True)
@@ -59,12 +59,12 @@ def test_the_default_is_openpnm_s_cones_and_cylinders():
 def test_berea(data_folder):
     path = data_folder / "porespy_berea" / "berea_snow.npz"
     assert_is_openpnm_s(dict(np.load(path)))
-    assert netms.permeability(read_network(path)).millidarcy == pytest.approx(847, abs=1)
+    assert netms.permeability(read_network(path)).millidarcy == approx(847, abs=1)
     # Twelve of these size factors have a negative part.
     theirs = as_openpnm_s_users_have_it(dict(np.load(path)))
     pyramids = op.models.geometry.hydraulic_size_factors.pyramids_and_cuboids
     theirs.add_model("throat.hydraulic_size_factors", pyramids)
-    assert netms.permeability(read_network(theirs)).millidarcy == pytest.approx(1311, abs=1)
+    assert netms.permeability(read_network(theirs)).millidarcy == approx(1311, abs=1)
 
 
 def test_a_named_length_still_makes_a_tube():

@@ -18,7 +18,7 @@ from scipy.io import savemat
 import dolfinx_netms as netms
 from dolfinx_netms import InputError, NetworkWarning
 from dolfinx_netms.io import boundary_conditions, read_network, to_mesh, write_network
-from support import graph_of, lattice, relative_error
+from support import approx, graph_of, lattice, relative_error
 
 POINTS = np.array([[0.0, 0, 0], [30, 40, 0], [30, 60, 0]])
 TUBES = 1e-18 * np.pi * np.array([1, 2]) ** 4 / (8e-3 * np.array([50, 20]))
@@ -70,7 +70,7 @@ def test_the_mesentery_has_secomb_s_flows(data_folder):
     solution = netms.SteadyProblem(network, **boundary_conditions(network)).solve()
     theirs = network.gather_edges(network.edge_data["flow"])
     assert relative_error(network.gather_edges(solution.flux()), theirs) < 1e-5
-    assert solution.gather().max() / 133.3 == pytest.approx(101.231, abs=1e-3)
+    assert solution.gather().max() / 133.3 == approx(101.231, abs=1e-3)
 
 
 def test_a_neurite_does_not_take_the_soma_s_radius(save):
@@ -115,7 +115,7 @@ def test_the_root_benchmark_s_dgf_mixes_metres_and_centimetres(data_folder):
         roots = read_network(data_folder / "root_benchmarks" / "c12.dgf")
     assert (roots.num_nodes, roots.num_edges) == (586, 585)
     chords = np.linalg.norm(np.diff(roots.x[roots.edges], axis=1)[:, 0], axis=1)
-    assert np.median(roots.edge_data["length"] / chords) == pytest.approx(1, abs=1e-3)
+    assert np.median(roots.edge_data["length"] / chords) == approx(1, abs=1e-3)
 
 
 def test_graphml_keeps_the_order_and_direction_of_its_edges(save, samples):

@@ -5,7 +5,7 @@ import pytest
 
 from dolfinx_netms import InputError
 from dolfinx_netms.io import read_network
-from support import graph_of, reference_solve
+from support import approx, graph_of, reference_solve
 
 pytestmark = pytest.mark.mpi
 
@@ -35,8 +35,8 @@ def test_pore_throat_and_pore_add_in_series(save, samples, name):
 def test_another_law_and_unit(save, samples):
     network = read_network(save(samples["statoil"]), law="hagen-poiseuille", length_unit="mm")
     by_hand = 8e-3 / np.pi * (2.0 / 1.0**4 + 0.25 / 2.0**4) * 1e9
-    assert 1 / graph_of(network).conductance[0] == pytest.approx(by_hand)
-    assert graph_of(network).capacity[0] * 1e9 == pytest.approx(11)
+    assert 1 / graph_of(network).conductance[0] == approx(by_hand)
+    assert graph_of(network).capacity[0] * 1e9 == approx(11)
 
 
 @pytest.mark.parametrize(("rock", "millidarcy"), [("Berea", 1111), ("C2", 158), ("F42A", 61478)])
@@ -49,7 +49,7 @@ def test_real_rocks_have_their_permeability(data_folder, rock, millidarcy):
     u = reference_solve(graph, fixed, np.isin(fixed, inlet))
     length, width, height = network.box[1]
     permeability = (graph.laplacian @ u)[inlet].sum() * 1e-3 * length / (width * height)
-    assert permeability / 9.869233e-16 == pytest.approx(millidarcy, rel=2e-3)
+    assert permeability / 9.869233e-16 == approx(millidarcy, rel=2e-3)
 
 
 @pytest.mark.parametrize(
