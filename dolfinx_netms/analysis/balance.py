@@ -46,19 +46,6 @@ class MassBalance:
         return self.inflow + self.source - losses
 
 
-def true_surplus(step: Balance, y: Floats, datum: float) -> Floats:
-    """What each row leaves over, for values less a datum. Collective."""
-    surplus = step.surplus(y)
-    if datum:
-        # The loads make up for the datum only at rows that are not fixed.
-        surplus -= _absorbed(step.equations, datum) * step.equations.fixed
-    return surplus
-
-
-def _absorbed(equations: Equations, datum: float) -> Floats:
-    return datum * (equations.stiffness @ np.array(equations.unknowns.constant))
-
-
 def mass_balance(step: Balance, y: Floats, datum: float, space: Space | None) -> MassBalance:
     """The balance at the end of a step. Collective.
 
@@ -72,8 +59,8 @@ def mass_balance(step: Balance, y: Floats, datum: float, space: Space | None) ->
     constant = equations.unknowns.constant
     source = total(step.instant.loads[0], len(y), lifts=False)
     if datum:
-        source = source + _absorbed(equations, datum) * ~equations.fixed
-    fed = _fed(equations, true_surplus(step, y, datum), space)
+        source = source + datum * (equations.stiffness @ np.array(constant))
+    fed = _fed(equations, step.surplus(y), space)
     exits, reaction, continuum_loss, storage = _losses(equations, y + datum * constant)
     if step.before is not None:
         storage += constant @ (equations.mass @ (y - step.before.values()[:, 0])) / step.dt

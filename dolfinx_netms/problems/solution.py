@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_netms.analysis.balance import MassBalance, mass_balance, true_surplus
+from dolfinx_netms.analysis.balance import MassBalance, mass_balance
 from dolfinx_netms.analysis.conservative import balanced_flux
 from dolfinx_netms.analysis.estimate import ErrorEstimate, estimate_error, no_error
 from dolfinx_netms.analysis.sensitivity import sensitivity
@@ -272,8 +272,7 @@ class Solution:
 
     def _surplus(self, time: float | None) -> Floats:
         """What each node is supplied with, less all that it stores and loses."""
-        surplus = true_surplus(self._balance(time), self._values(time), self._history.datum)
-        return surplus[: len(self.network.x)]
+        return self._balance(time).surplus(self._values(time))[: len(self.network.x)]
 
     def _balance(self, time: float | None) -> Balance:
         index = self._index(time)

@@ -51,7 +51,9 @@ def test_a_layer_behind_seals(request, size, path, steady):
     if size == "large":
         request.getfixturevalue("large")
     refused = []
-    for seal in (1e-11, 1e-14, 1e-16, 1e-18, 1e-30):
+    is_cut = path == "nonlinear" and not steady
+    # At 1e-18 a nonlinear step succeeds, but only in a thousand pieces.
+    for seal in (1e-11, 1e-14, 1e-16, 1e-30, *[1e-18] * (not is_cut)):
         # In each step the layer, as one tank, goes a fifth of the way.
         dt = GRID.capacity[LAYER].sum() / (4 * SIDE * seal) / 4
         try:
@@ -64,7 +66,7 @@ def test_a_layer_behind_seals(request, size, path, steady):
             continue
         u = getattr(solution, "on_network", solution).gather()
         least = most = 0.25 if steady else 0.25 * (1 - 0.8**2)
-        if path == "nonlinear" and not steady:
+        if is_cut:
             # Steps that fail are cut, which brings them nearer to the exponential.
             most = -0.25 * np.expm1(-0.5)
         assert_allclose(u[LAYER], np.clip(u[LAYER].mean(), least, most), rtol=1e-5)

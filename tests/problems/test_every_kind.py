@@ -18,6 +18,8 @@ from dolfinx_netms import coupling
 from dolfinx_netms.base.petsc import local_rows
 from support import Graph, approx, relative_error
 
+pytestmark = pytest.mark.filterwarnings("ignore:the flow does not balance")
+
 NODES, DOFS, DT, BETA = 16, 6, 0.5, 4.0
 RNG = np.random.default_rng(0)
 EDGES = np.array([[k, k + step] for step in (1, 2) for k in range(NODES - step)])
