@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats
-from dolfinx_netms.base.parallel import global_norm
+from dolfinx_netms.base.parallel import global_max, global_norm
 from dolfinx_netms.stepping.convergence import is_round_off
 from dolfinx_netms.stepping.linearisation import Linearisation, NoConvergence
 from dolfinx_netms.stepping.step import Step
@@ -17,6 +17,8 @@ _MOST_BACKTRACKS = 20
 #: A residual that falls to this share leaves no doubt, and neither does one that ends at this.
 _CLEAR_FALL = 0.5
 _FALLEN = 1e-3
+#: Smaller shares than this would take more iterations than are allowed.
+_CREEPING = 0.1
 
 
 @dataclass(frozen=True)
@@ -103,13 +105,33 @@ class LineSearch:
         if not is_fresh:
             return None
 
-        share = 1.0
-        for _ in range(_MOST_BACKTRACKS):
-            if fall <= 1 - 1e-4 * share:
-                return Trial(share, after, fall)
-            # The least of the parabola through both squared norms and the slope at the start.
-            best = share / (fall**2 - 1 + 2 * share) if np.isfinite(fall) else 0.0
-            share *= float(np.clip(best, 0.1, 0.5))
-            after = step.residual(y + share * moved)
-            fall = global_norm(comm, weights * (after - share * left)) / norm
-        raise NoConvergence("no share of its correction lowers the residual")
+        def backtrack(weights: Floats, after: Floats) -> Trial:
+            norm = global_norm(comm, weights * residual)
+            share = 1.0
+            for _ in range(_MOST_BACKTRACKS if norm else 0):
+                fall = global_norm(comm, weights * (after - share * left)) / norm
+                if fall <= 1 - 1e-4 * share:
+                    return Trial(share, after, fall)
+                # The least of the parabola through both squared norms and the slope at the start.
+                best = share / (fall**2 - 1 + 2 * share) if np.isfinite(fall) else 0.0
+                share *= float(np.clip(best, 0.1, 0.5))
+                after = step.residual(y + share * moved)
+            return Trial(0.0)
+
+        trials = [backtrack(weights, after)]
+        has_units = len(step.equations.quantities) > 1 and not step.system.space.is_reduced
+        if trials[0].share < _CREEPING and has_units:
+            # A quantity with large numbers may have hidden what the others gain.
+            trials.append(backtrack(weights * _inverse_sizes(step, y, moved), after))
+        if not (trial := max(trials, key=lambda each: each.share)).share:
+            raise NoConvergence("no share of its correction lowers the residual")
+        return trial
+
+
+def _inverse_sizes(step: Step, y: Floats, moved: Floats) -> Floats:
+    """For each row, 1 over its quantity's size before or after a change; 0 if that has none."""
+    inverses = np.zeros(len(y))
+    for rows, _ in step.equations.quantities:
+        size = global_max(step.equations.network.comm, [y[rows], (y + moved)[rows]])
+        inverses[rows] = 1 / size if size else 0.0
+    return inverses
