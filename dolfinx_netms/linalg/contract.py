@@ -15,9 +15,11 @@ class Solver(ABC):
 
     Attributes:
         defect: The share of an error that a solve fails to remove, once that is known.
+        error_weights: How much an error in each row counts, if their units differ.
     """
 
     defect: float | None = None
+    error_weights: Floats | float = 1.0
 
     @property
     def rtol(self) -> float:

@@ -70,7 +70,7 @@ def measured_defect(
         raise SingularError.somewhere() from error
     errors = space.prolong(x[:, None])[:, 0] + given - constant
     equations.floating.level(errors, np.zeros(equations.floating.count))
-    errors = np.nan_to_num(np.abs(errors) * (constant != 0), nan=np.inf)
+    errors = np.nan_to_num(np.abs(errors) * (constant != 0) * solver.error_weights, nan=np.inf)
     defect = global_max(comm, errors) / global_max(comm, constant)
     if defect > max(_HOPELESS, harmless):
         raise SingularError.somewhere(_worst_place(equations, errors))
