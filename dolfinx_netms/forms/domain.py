@@ -144,7 +144,7 @@ class Domain:
         ids = network.edge_ids if on_edges else network.node_ids
         count = network.num_edges if on_edges else network.num_nodes
         with collective_errors(network.comm):
-            given = real_array(f"the values of {name}", 1.0 * np.asarray(values))
+            given = real_array(f"the values of {name}", values)
             if given.ndim and len(given) not in (count, len(ids)):
                 raise InputError(
                     f"the values of {name} have shape {given.shape}, but need a row for each of "

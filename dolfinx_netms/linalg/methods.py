@@ -102,7 +102,7 @@ def _is_worth_factorising(matrix: SparseMatrix, rows: sparse.csr_array) -> bool:
         return True
     if policy.is_tiny(size):
         return True
-    if _has_several_quantities(matrix) and size > policy.SMALL_IN_3D and not dofs:
+    if matrix.has_several_quantities and size > policy.SMALL_IN_3D and not dofs:
         # Fields that share their nodes multiply a factor's fill.
         return False
     if matrix.is_graph and size <= policy.SMALL_IF_THIN:
@@ -112,12 +112,6 @@ def _is_worth_factorising(matrix: SparseMatrix, rows: sparse.csr_array) -> bool:
     meshes = [split.points() for split in matrix.splits if split.on_mesh and split.points]
     is_plane = not global_any(comm, [points[:, 2].any() for points in meshes])
     return dofs > policy.SMALL_IN_3D and is_plane and size <= _MOST_FACTORISED and 2 * dofs > size
-
-
-def _has_several_quantities(matrix: SparseMatrix) -> bool:
-    """Whether it has fields whose units may differ, so that it is no graph as a whole."""
-    names = [{s.name for s in matrix.splits if s.on_mesh is side} for side in (True, False)]
-    return max(map(len, names)) > 1
 
 
 def _iterative(matrix: SparseMatrix, options: Options) -> list[Method]:
@@ -132,7 +126,7 @@ def _iterative(matrix: SparseMatrix, options: Options) -> list[Method]:
         safe = replace(graph, is_along_flow=True)
         quick = replace(safe, options={**policy.CG, **_QUICK, "ksp_rtol": rtol})
         sweeps = Method({**_SWEEPS_ALONE, "ksp_rtol": rtol}, 0.03, is_along_flow=True)
-        if _has_several_quantities(matrix):
+        if matrix.has_several_quantities:
             by_field = {**_GMRES, **_field_split(matrix, options), "ksp_max_it": 200}
             return [Method(by_field, 0.03), quick, safe]
         return [quick, safe] if is_coupled else [sweeps, quick, safe]

@@ -9,8 +9,9 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
+from scipy.linalg import matrix_balance
 
-from dolfinx_netms.base.arrays import Block, Floats, Indices
+from dolfinx_netms.base.arrays import Block, Floats, Indices, sum_by
 from dolfinx_netms.base.parallel import global_any, global_max, global_sum
 from dolfinx_netms.base.petsc import create_matrix, create_vector, fetched, local_rows, transposed
 
@@ -98,6 +99,26 @@ class SparseMatrix:
     def is_graph(self) -> bool:
         """Whether all rows are values at points, which its entries join as edges do."""
         return all(split.points for split in self.splits)
+
+    @property
+    def has_several_quantities(self) -> bool:
+        """Whether it has fields whose units may differ, so that it is no graph as a whole."""
+        names = [{s.name for s in self.splits if s.on_mesh is side} for side in (True, False)]
+        return max(map(len, names)) > 1
+
+    def units(self, rows: sparse.csr_array) -> Floats:
+        """A unit for each row's field, in which fields act on each other about equally. Collective.
+
+        Without them, an iteration would see the errors of the field with the largest numbers alone.
+        """
+        count = len(self.splits)
+        field = np.repeat(np.arange(count), [split.size for split in self.splits])
+        read = fetched(self.comm, field.astype(np.float64), rows.indices).astype(np.int64)
+        pairs = count * np.repeat(field, np.diff(rows.indptr)) + read
+        sums = global_sum(self.comm, sum_by(pairs, np.abs(rows.data), count**2)).reshape(count, -1)
+        own = np.where(sums.diagonal() > 0, sums.diagonal(), 1.0)
+        couplings = (sums - np.diag(sums.diagonal())) / own[:, None]
+        return matrix_balance(couplings, permute=False, separate=True)[1][0][field]
 
     def points(self) -> Floats:
         """Those points. Collective."""

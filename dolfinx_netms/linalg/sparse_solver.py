@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats, Indices, scale_rows
 from dolfinx_netms.base.errors import ConvergenceError
-from dolfinx_netms.base.parallel import global_any, global_max
+from dolfinx_netms.base.parallel import global_any, global_max, global_range
 from dolfinx_netms.base.petsc import Options, create_matrix, fetched
 from dolfinx_netms.linalg import policy
 from dolfinx_netms.linalg.banded import BandedFactor
@@ -78,8 +78,13 @@ class SparseSolver(Solver):
         self._row_sizes = abs(rows).sum(axis=1)
         self._methods = self._methods or methods_for(self._matrix, rows, self._options)
         method = self._methods[0]
-        self._scale = self._scale_for(rows, method)
-        rows = scaled_rows(comm, rows, self._scale, self._scale)
+        self._scale = self._row_scale = self._scale_for(rows, method)
+        self.error_weights = 1.0
+        if self._matrix.has_several_quantities and not method.is_direct:
+            units = self._matrix.units(rows)
+            self._scale, self._row_scale = self._scale * units, self._scale / units
+            self.error_weights = global_range(comm, units)[0] / units
+        rows = scaled_rows(comm, rows, self._row_scale, self._scale)
         if method.shift:
             rows = plus_diagonal(comm, rows, np.full(rows.shape[0], method.shift))
         if method.is_banded:
@@ -178,7 +183,7 @@ class SparseSolver(Solver):
         if not self.rtol or self._graph is None:
             return super().rough_inverse(rhs)
         solution = np.empty(len(rhs))
-        solution[self._order] = self._graph.factor.apply((self._scale * rhs)[self._order])
+        solution[self._order] = self._graph.factor.apply((self._row_scale * rhs)[self._order])
         return self._scale * solution
 
     def _solve(
@@ -186,7 +191,7 @@ class SparseSolver(Solver):
     ) -> Floats:
         while True:
             try:
-                scaled = scale_rows(self._scale, rhs)
+                scaled = scale_rows(self._row_scale, rhs)
                 solution = self._solve_scaled(scaled, tolerance(self._methods[0]), guess)
                 return scale_rows(self._scale, solution)
             except ConvergenceError:

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import dolfinx_netms as netms
-from support import approx, chain, lattice
+from support import approx, chain, lattice, steady_reference
 
 
 def binding(graph, *, storage=False, **options):
@@ -89,6 +89,24 @@ def test_species_that_float_together_are_nan():
             found = problem.solve().gather(a)
         assert found[:12] == approx(binding_by_scipy(graph)[0], rel=1e-9)
         assert np.isnan(found[12:]).all()
+
+
+@pytest.mark.parametrize(("unit", "power"), [(1e-9, 1), (1e-9, 2), (1e6, 2)])
+def test_the_units_of_a_species_do_not_matter(large, unit, power):
+    graph = lattice(8, 6, 4, spread=1.0)
+    domain = netms.Domain(graph.network())
+    a, b, d = domain.function("a"), domain.function("b"), domain.difference
+    va, vb = (ufl.TestFunction(f.function_space) for f in (a, b))
+    F = domain.on_edges(graph.conductance) * (d(a) * d(va) + d(b) * d(vb)) * domain.edges
+    F += 0.1 * (a**power - b / unit) * (va - unit * vb) * domain.nodes
+    given = [(1.0, "left", a), (0.0, "right", a), (0.0, "left", b), (0.0, "right", b)]
+    problem = netms.FormProblem(F, [a, b], bcs=[domain.dirichletbc(*each) for each in given])
+    solution = problem.solve()
+    # What one loses the other gains, so together they only diffuse.
+    total = solution.gather(a) + solution.gather(b) / unit
+    assert total == approx(steady_reference(graph), abs=1e-9, rel=0)
+    assert power == 1 or solution.iterations < 12
+    assert problem._workspace.last_solver._inner.ksp.pc.getType() == "fieldsplit"
 
 
 def test_a_charge_on_a_node_with_no_edge_has_no_potential():
