@@ -24,9 +24,11 @@ SETTLED = 1e-6
 _UNRESOLVED = 1e-9
 _STAGNANT = 1e-7
 #: The error allowed in the pressures, as a share of the last mean change in haematocrit.
-_FORCING = 1e-4
+_FORCING = 1e-3
 #: That in the result. Cells balance only as well as flows, which are differences of pressures.
 _TIGHTEST = 1e-13
+#: The mismatch is looked at once the anticipated changes are this much smaller than allowed.
+_MOST_UNDERSTATED = 2.5
 #: How fast a vessel's relaxation recovers while its changes keep their sign.
 _RECOVERY = 1.25
 
@@ -85,18 +87,18 @@ class BloodIteration:
         assumed = np.full(len(self._factor), USUAL_HEMATOCRIT)
         relaxed = Relaxation(len(assumed))
         mean_change = USUAL_HEMATOCRIT
+        understatement = 1.0
         for count in range(1, most):
             viscosity = self._viscosity(assumed)
             flow = self._flow(self._solve(viscosity, _FORCING * mean_change))
             thickening = self._viscosity.derivative(assumed) / viscosity
             change = self._separation.anticipated(flow, assumed, thickening) - assumed
-            # The tests are in the order of their cost.
-            if (
-                self._is_settled(change, flow)
-                and self._is_settled(self._separation.hematocrit(flow) - assumed, flow)
-                and (result := self._result(assumed, count)).settled
-            ):
-                return result
+            # The mismatch takes a sweep of its own, so it is found only when it may pass.
+            if (excess := self._excess(change, flow)) * understatement <= 1:
+                mismatch = self._excess(self._separation.hematocrit(flow) - assumed, flow)
+                if mismatch <= 1 and (result := self._result(assumed, count)).settled:
+                    return result
+                understatement = min(mismatch / excess, _MOST_UNDERSTATED) if excess else 1.0
             mean_change = self.mean(change, flow)
             assumed = assumed + relaxed(change)
         return self._result(assumed, most)
@@ -119,7 +121,7 @@ class BloodIteration:
             hematocrit=hematocrit,
             stagnant=flow == 0,
             mismatch=mismatch,
-            settled=self._is_settled(mismatch, flow),
+            settled=self._excess(mismatch, flow) <= 1,
         )
 
     def _solve(self, viscosity: Floats, tol: float) -> Solution:
@@ -146,7 +148,8 @@ class BloodIteration:
         moved, total = global_sum(self._comm, [size @ np.abs(change), size.sum()])
         return float(moved / total) if total else 0.0
 
-    def _is_settled(self, change: Floats, flow: Floats) -> bool:
+    def _excess(self, change: Floats, flow: Floats) -> float:
+        """The size of some changes, as a multiple of what is allowed."""
         if self._tol is None:
-            return global_max(self._comm, change[flow != 0]) <= SETTLED
-        return self.mean(change, flow) <= self._tol
+            return global_max(self._comm, change[flow != 0]) / SETTLED
+        return self.mean(change, flow) / self._tol

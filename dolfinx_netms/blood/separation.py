@@ -5,6 +5,7 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats, Indices, Mask, group_by
 from dolfinx_netms.base.parallel import global_any, private_comm
 from dolfinx_netms.linalg.kernels import red_cells
+from dolfinx_netms.linalg.kernels.sorting import INDEX
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.sharing import on_touching_edges
 
@@ -28,17 +29,18 @@ class PhaseSeparation:
         ends = network.touching_edges.ravel()
         order, starts = group_by(ends, nodes + network.index_map.num_ghosts)
         order = order[: starts[nodes]]
-        vessel = (order // 2).astype(np.int32)
+        vessel = (order // 2).astype(INDEX)
         self._junctions = red_cells.Junctions(
-            starts=starts[: nodes + 1],
+            starts=starts[: nodes + 1].astype(INDEX),
             vessel=vessel,
-            neighbour=ends[order ^ 1].astype(np.int32),
+            neighbour=ends[order ^ 1].astype(INDEX),
             sign=(1 - 2 * (order % 2)).astype(np.int8),
             diameter=1e6 * self._on_touching(diameter)[vessel],
             is_inlet=inlets.astype(np.uint8),
             supplied=supplied,
         )
-        self._waiting, self._ready = np.empty((2, nodes), np.int32)
+        self._outflow = np.empty(len(order))
+        self._waiting, self._ready = np.empty((2, nodes), INDEX)
         self._branches = np.empty((np.diff(starts).max(initial=0), red_cells.COLUMNS))
         self._list_cut_vessels()
 
@@ -76,9 +78,9 @@ class PhaseSeparation:
         hematocrit = np.where(flow == 0, 0.0, np.nan)
         waiting = self._waiting
         sweep = red_cells.Sweep(
-            flow, assumed, thickening, hematocrit, waiting, self._ready, self._branches
+            self._outflow, assumed, thickening, hematocrit, waiting, self._ready, self._branches
         )
-        red_cells.count_feeders(self._junctions, sweep)
+        red_cells.begin_sweep(self._junctions, sweep, flow)
         self._carry_from(np.flatnonzero(waiting == 0), sweep)
         while global_any(self._network.comm, len(fed := self._receive(hematocrit))):
             np.subtract.at(waiting, fed, 1)

@@ -44,8 +44,9 @@ class Sweep(NamedTuple):
     """The state of one pass down the flow.
 
     Attributes:
-        flow: Along each vessel.
-        assumed: The haematocrit that it was found with. Empty if the flow is to be taken as it is.
+        outflow: For each slot, the flow out of its node.
+        assumed: For each vessel, the haematocrit that the flow was found with. Empty if the flow
+            is to be taken as it is.
         thickening: The derivative of the viscosity's logarithm by that haematocrit.
         hematocrit: The result.
         waiting: How many of each node's feeders have no result yet.
@@ -53,7 +54,7 @@ class Sweep(NamedTuple):
         branches: Room for one node's branches, with the columns below.
     """
 
-    flow: Floats
+    outflow: Floats
     assumed: Floats
     thickening: Floats
     hematocrit: Floats
@@ -161,50 +162,64 @@ def _anticipate(branches: Floats, count: int, mixed: float, skimming: float) -> 
 
 
 @subroutine
-def _pass_node(at: Junctions, sweep: Sweep, node: int) -> None:
-    """Mix what enters a node, and find the haematocrit of each branch that leaves it."""
+def _fork(at: Junctions, sweep: Sweep, node: int, mixed: float, fresh: float) -> None:
+    """Find the haematocrits of the branches of a node that has several, and a parent."""
     branches = sweep.branches
     looks_ahead = len(sweep.assumed) > 0
-    entering = leaving = cells = widths = 0.0
+    entering = widths = 0.0
     count = 0
     for slot in range(at.starts[node], at.starts[node + 1]):
-        vessel = at.vessel[slot]
-        flow = at.sign[slot] * sweep.flow[vessel]
+        flow = sweep.outflow[slot]
         if flow < 0:
             entering -= flow
-            cells -= flow * sweep.hematocrit[vessel]
             widths -= flow * at.diameter[slot]
         elif flow > 0:
-            leaving += flow
             branches[count, _FLOW] = branches[count, _TRIAL] = flow
             branches[count, _DIAMETER] = at.diameter[slot]
             if looks_ahead:
-                branches[count, _ASSUMED] = sweep.assumed[vessel]
-                branches[count, _THICKENING] = sweep.thickening[vessel]
+                branches[count, _ASSUMED] = sweep.assumed[at.vessel[slot]]
+                branches[count, _THICKENING] = sweep.thickening[at.vessel[slot]]
             count += 1
+    # Blood from outside comes through no vessel, so it has no layer of plasma to skim.
+    skimming = (1 - mixed) / (widths / entering) * entering / (entering + fresh)
+    _separate(branches, count, mixed, skimming)
+    if looks_ahead:
+        _anticipate(branches, count, mixed, skimming)
 
-    fresh = max(leaving - entering, 0.0) if at.is_inlet[node] else 0.0
-    if fresh > 0:
+
+@subroutine
+def _mix(at: Junctions, sweep: Sweep, node: int) -> tuple[float, bool]:
+    """The haematocrit of all that enters a node, and whether its branches got their own."""
+    entering = leaving = cells = 0.0
+    count = 0
+    for slot in range(at.starts[node], at.starts[node + 1]):
+        flow = sweep.outflow[slot]
+        if flow < 0:
+            entering -= flow
+            cells -= flow * sweep.hematocrit[at.vessel[slot]]
+        elif flow > 0:
+            leaving += flow
+            count += 1
+    fresh = 0.0
+    if at.is_inlet[node]:
+        fresh = max(leaving - entering, 0.0)
         cells += fresh * at.supplied[node]
     mixed = cells / (entering + fresh) if cells > 0 else 0.0
-    if count > 1 and entering > 0 and mixed > 0:
-        # Blood from outside comes through no vessel, so it has no layer of plasma to skim.
-        skimming = (1 - mixed) / (widths / entering) * entering / (entering + fresh)
-        _separate(branches, count, mixed, skimming)
-        if looks_ahead:
-            _anticipate(branches, count, mixed, skimming)
-    else:
-        for k in range(count):
-            branches[k, _HEMATOCRIT] = mixed
+    separates = count > 1 and entering > 0 and mixed > 0
+    if separates:
+        _fork(at, sweep, node, mixed, fresh)
+    return mixed, separates
 
 
 @kernel
-def count_feeders(at: Junctions, sweep: Sweep) -> None:
-    """Begin a sweep: each node waits for all vessels that flow into it."""
+def begin_sweep(at: Junctions, sweep: Sweep, flow: Floats) -> None:
+    """Take the vessels' flows. Each node then waits for all vessels that flow into it."""
     for node in range(len(sweep.waiting)):
         feeders = 0
         for slot in range(at.starts[node], at.starts[node + 1]):
-            feeders += at.sign[slot] * sweep.flow[at.vessel[slot]] < 0
+            outflow = at.sign[slot] * flow[at.vessel[slot]]
+            sweep.outflow[slot] = outflow
+            feeders += outflow < 0
         sweep.waiting[node] = feeders
 
 
@@ -214,13 +229,13 @@ def carry_cells(at: Junctions, sweep: Sweep, depth: int) -> None:
     while depth:
         depth -= 1
         node = sweep.ready[depth]
-        _pass_node(at, sweep, node)
+        mixed, separates = _mix(at, sweep, node)
         branch = 0
         for slot in range(at.starts[node], at.starts[node + 1]):
-            vessel = at.vessel[slot]
-            if at.sign[slot] * sweep.flow[vessel] <= 0:
+            if sweep.outflow[slot] <= 0:
                 continue
-            sweep.hematocrit[vessel] = sweep.branches[branch, _HEMATOCRIT]
+            hematocrit = sweep.branches[branch, _HEMATOCRIT] if separates else mixed
+            sweep.hematocrit[at.vessel[slot]] = hematocrit
             branch += 1
             below = at.neighbour[slot]
             if below < len(sweep.waiting):
