@@ -27,26 +27,27 @@ _STAGNANT = 1e-7
 _FORCING = 1e-3
 #: That in the result. Cells balance only as well as flows, which are differences of pressures.
 _TIGHTEST = 1e-13
-#: The mismatch is looked at once the anticipated changes are this much smaller than allowed.
-_MOST_UNDERSTATED = 2.5
-#: How fast a vessel's relaxation recovers while its changes keep their sign.
-_RECOVERY = 1.25
+#: A vessel's weight grows by the first factor while its changes keep their sign, up to the last
+#: number. When they turn it falls, by the second factor at most.
+_RECOVERY = 1.2
+_DEEPEST_CUT = 0.6
+_LARGEST_WEIGHT = 0.9
 
 
 class Relaxation:
     """A damping for each vessel, since few oscillate and the others need not wait for them."""
 
     def __init__(self, size: int) -> None:
-        self._weight = np.ones(size)
+        self._weight = np.full(size, _LARGEST_WEIGHT)
         self._last = np.zeros(size)
 
     def __call__(self, change: Floats) -> Floats:
         """The part of a change to take."""
         turned = np.flatnonzero(change * self._last < 0)
         last = self._last[turned]
-        # The secant's weight, but at least half of the old one.
-        damped = self._weight[turned] * np.maximum(last / (last - change[turned]), 0.5)
-        self._weight = np.minimum(_RECOVERY * self._weight, 1.0)
+        secant = last / (last - change[turned])
+        damped = self._weight[turned] * np.maximum(secant, _DEEPEST_CUT)
+        self._weight = np.minimum(_RECOVERY * self._weight, _LARGEST_WEIGHT)
         self._weight[turned] = damped
         self._last = change
         return self._weight * change
@@ -87,18 +88,18 @@ class BloodIteration:
         assumed = np.full(len(self._factor), USUAL_HEMATOCRIT)
         relaxed = Relaxation(len(assumed))
         mean_change = USUAL_HEMATOCRIT
-        understatement = 1.0
         for count in range(1, most):
             viscosity = self._viscosity(assumed)
             flow = self._flow(self._solve(viscosity, _FORCING * mean_change))
             thickening = self._viscosity.derivative(assumed) / viscosity
             change = self._separation.anticipated(flow, assumed, thickening) - assumed
-            # The mismatch takes a sweep of its own, so it is found only when it may pass.
-            if (excess := self._excess(change, flow)) * understatement <= 1:
-                mismatch = self._excess(self._separation.hematocrit(flow) - assumed, flow)
-                if mismatch <= 1 and (result := self._result(assumed, count)).settled:
-                    return result
-                understatement = min(mismatch / excess, _MOST_UNDERSTATED) if excess else 1.0
+            # The tests are in the order of their cost.
+            if (
+                self._is_settled(change, flow)
+                and self._is_settled(self._separation.hematocrit(flow) - assumed, flow)
+                and (result := self._result(assumed, count)).settled
+            ):
+                return result
             mean_change = self.mean(change, flow)
             assumed = assumed + relaxed(change)
         return self._result(assumed, most)
@@ -121,7 +122,7 @@ class BloodIteration:
             hematocrit=hematocrit,
             stagnant=flow == 0,
             mismatch=mismatch,
-            settled=self._excess(mismatch, flow) <= 1,
+            settled=self._is_settled(mismatch, flow),
         )
 
     def _solve(self, viscosity: Floats, tol: float) -> Solution:
@@ -148,8 +149,7 @@ class BloodIteration:
         moved, total = global_sum(self._comm, [size @ np.abs(change), size.sum()])
         return float(moved / total) if total else 0.0
 
-    def _excess(self, change: Floats, flow: Floats) -> float:
-        """The size of some changes, as a multiple of what is allowed."""
+    def _is_settled(self, change: Floats, flow: Floats) -> bool:
         if self._tol is None:
-            return global_max(self._comm, change[flow != 0]) / SETTLED
-        return self.mean(change, flow) / self._tol
+            return global_max(self._comm, change[flow != 0]) <= SETTLED
+        return self.mean(change, flow) <= self._tol

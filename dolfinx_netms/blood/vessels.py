@@ -32,7 +32,8 @@ def diameters(network: Network) -> Floats:
     if not {"radius", "diameter"} & network.edge_data.keys():
         raise InputError(
             "the flow of blood needs each vessel's radius in m, as edge_data['radius'], but the "
-            f"network has: {', '.join(network.edge_data) or 'no edge data'}"
+            f"network has: {', '.join(network.edge_data) or 'no edge data'}; to name the "
+            "file's column, say --column radius=NAME (in Python, columns=)"
         )
     if "radius" in network.edge_data:
         diameter = 2 * edge_array(network, "radius", "the radius")

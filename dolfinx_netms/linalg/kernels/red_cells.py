@@ -10,9 +10,9 @@ from dolfinx_netms.linalg.kernels.compiling import kernel, subroutine
 _FULLEST = 0.99
 #: The law's threshold passes 1/2 below about 2 µm, and no branch would get any cells.
 _HIGHEST_THRESHOLD = 0.45
-#: The share of a change in its resistance that a branch's flow is expected to follow. It would be
-#: 1 between fixed pressures. This and the next three bear on speed alone.
-_RESPONSE = 0.7
+#: The share that a branch is taken to have in the resistance which its flow meets. This and the
+#: next three bear on speed alone.
+_OWN_SHARE = 0.2
 _LEAST_RESISTANCE = 0.05
 _SEARCHES = 12
 _SEARCH_TOL = 0.02
@@ -118,7 +118,7 @@ def _separate(branches: Floats, count: int, mixed: float, skimming: float) -> No
 def _slowing(branches: Floats, k: int) -> float:
     """How far the logarithm of a branch's flow should fall, with the cells that it now has."""
     change = branches[k, _HEMATOCRIT] - branches[k, _ASSUMED]
-    return _RESPONSE * math.log(max(1 + branches[k, _THICKENING] * change, _LEAST_RESISTANCE))
+    return math.log(max(1 + _OWN_SHARE * branches[k, _THICKENING] * change, _LEAST_RESISTANCE))
 
 
 @subroutine
