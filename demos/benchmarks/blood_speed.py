@@ -59,7 +59,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, required=True, help="the folder of real networks")
     parser.add_argument("--tiles", type=int, nargs=3, default=[5, 4, 4])
-    parser.add_argument("--tol", type=float, nargs="+", default=[1e-3, 1e-4, 1e-5])
+    parser.add_argument("--tol", type=float, nargs="+", default=[1e-3, 1e-4])
     parser.add_argument("-o", "--output", type=Path, help="a Markdown page (default: print)")
     args = parser.parse_args()
     netms.blood_flow(vessels(args.data, (1, 1, 1)), bcs=PRESSURES, tol=0.1)

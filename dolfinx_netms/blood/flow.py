@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_netms.base.errors import InputError, require_count, require_positive, warn
+from dolfinx_netms.base.parallel import global_sum
 from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.blood import vessels
 from dolfinx_netms.blood.iteration import SETTLED, BloodIteration
@@ -72,14 +73,16 @@ def blood_flow(
     diameter = vessels.diameters(network)
     factor = vessels.hydraulic_factors(network, diameter)
     diameter = vessels.within_the_law(network, diameter, cell_volume)
+    inlets, supplied = vessels.inlets(network, bcs, source, hematocrit)
+    total, count = global_sum(network.comm, [supplied.sum(), inlets.sum()])
     iteration = BloodIteration(
         SteadyProblem(network, bcs=bcs, source=source),
         factor,
         InVivoViscosity(diameter, plasma_viscosity, cell_volume),
-        PhaseSeparation(network, diameter, *vessels.inlets(network, bcs, source, hematocrit)),
+        PhaseSeparation(network, diameter, inlets, supplied),
         tol,
     )
-    blood = iteration.run(max_iterations)
+    blood = iteration.run(total / count, max_iterations)
     for caution in iteration.cautions:
         warn(str(caution))
     if not blood.settled:

@@ -9,7 +9,6 @@ from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import NetworkWarning
 from dolfinx_netms.base.parallel import global_max, global_sum
 from dolfinx_netms.blood.solution import BloodFlow
-from dolfinx_netms.blood.vessels import USUAL_HEMATOCRIT
 from dolfinx_netms.network.laws import InVivoViscosity
 from dolfinx_netms.problems.network import SteadyProblem
 from dolfinx_netms.problems.solution import Solution
@@ -83,11 +82,11 @@ class BloodIteration:
         self._tol = tol
         self.cautions: list[Warning | str] = []
 
-    def run(self, most: int) -> BloodFlow:
+    def run(self, start: float, most: int) -> BloodFlow:
         """Iterate from a uniform haematocrit, at most so many times."""
-        assumed = np.full(len(self._factor), USUAL_HEMATOCRIT)
+        assumed = np.full(len(self._factor), start)
         relaxed = Relaxation(len(assumed))
-        mean_change = USUAL_HEMATOCRIT
+        mean_change = start
         for count in range(1, most):
             viscosity = self._viscosity(assumed)
             flow = self._flow(self._solve(viscosity, _FORCING * mean_change))
