@@ -27,25 +27,14 @@ WALLS = (0.01, 1.0, 100.0)
 KINDS = ("Plain", "Flow", "Wall's mean", "Uptake")
 #: The flow of a pressure drop this many times the drop in u gives edges a Péclet number near 1.
 PRESSURE = 100.0
-_SPLIT = {"pc_type": "fieldsplit", "ksp_rtol": 1e-10, "ksp_max_it": 400}
-_EXACT_NETWORK = {
-    "fieldsplit_network_pc_type": "lu",
-    "fieldsplit_network_pc_factor_mat_solver_type": "mumps",
-}
+#: By this many iterations a split has taken about as long as LU.
+_SPLIT = {"pc_type": "fieldsplit", "ksp_rtol": 1e-10, "ksp_max_it": 250}
 SPLITS = {
-    "symmetric": _SPLIT,
-    "multiplicative": {
+    "approximate": _SPLIT,
+    "exact": {
         **_SPLIT,
-        **_EXACT_NETWORK,
-        "ksp_type": "gmres",
-        "pc_fieldsplit_type": "multiplicative",
-    },
-    "Schur": {
-        **_SPLIT,
-        **_EXACT_NETWORK,
-        "ksp_type": "gmres",
-        "pc_fieldsplit_type": "schur",
-        "pc_fieldsplit_schur_precondition": "selfp",
+        "fieldsplit_network_pc_type": "lu",
+        "fieldsplit_network_pc_factor_mat_solver_type": "mumps",
     },
 }
 
@@ -93,8 +82,9 @@ def solves(tissue, kind, options=None):
         try:
             u = problem.solve().u
         except netms.ConvergenceError:
-            yield None, 0, np.inf
-            continue
+            # A stronger wall is only harder.
+            yield from [(None, 0, np.inf)] * (len(WALLS) - WALLS.index(wall))
+            return
         seconds = time.process_time() - start
         iterations = problem._workspace.last_solver.iterations
         say(wall, f"{seconds:.2f} s", iterations)
@@ -112,7 +102,7 @@ def comparison(tissue):
             (u, iterations, seconds), (exact, _, direct) = ours[number], lu[number]
             apart = max(apart, np.abs(u - exact).max())
             split, name = min((found[number][2], name) for name, found in splits.items())
-            best = f"{split:.1f} ({name})" if np.isfinite(split) else "none converges"
+            best = f"{split:.1f} ({name})" if np.isfinite(split) else "gave up"
             times = [f"{seconds:.1f}", f"{direct:.1f}", f"{seconds / direct:.2f}", best]
             rows.append([kind, f"{wall:g}", iterations, *times])
     return rows, apart
@@ -135,9 +125,12 @@ def large(data):
     tissue = Tissue(data, (5, 4, 4), 100)
     found = zip(WALLS, solves(tissue, "Plain"), strict=True)
     rows = [[f"{wall:g}", iterations, f"{seconds:.0f}"] for wall, (_, iterations, seconds) in found]
+    peak = gigabytes("VmHWM")
+    # The weakest wall is where a split does best.
+    split = next(solves(tissue, "Plain", _SPLIT))[2]
     return [
-        f"{tissue.network.num_nodes:,} nodes in 100³ cells need {gigabytes('VmHWM'):.1f} GB at "
-        "the peak, with the mesh.",
+        f"{tissue.network.num_nodes:,} nodes in 100³ cells need {peak:.1f} GB at the peak, with the "
+        f"mesh. At the weakest wall the approximate split takes {split:.0f} s.",
         "",
         *table(["Wall", "Iterations", "Default, s"], rows),
     ]
