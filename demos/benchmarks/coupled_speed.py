@@ -129,8 +129,8 @@ def large(data):
     # The weakest wall is where a split does best.
     split = next(solves(tissue, "Plain", _SPLIT))[2]
     return [
-        f"{tissue.network.num_nodes:,} nodes in 100³ cells need {peak:.1f} GB at the peak, with the "
-        f"mesh. At the weakest wall the approximate split takes {split:.0f} s.",
+        f"{tissue.network.num_nodes:,} nodes in 100³ cells need {peak:.1f} GB at the peak, with "
+        f"the mesh. At the weakest wall the approximate split takes {split:.0f} s.",
         "",
         *table(["Wall", "Iterations", "Default, s"], rows),
     ]
