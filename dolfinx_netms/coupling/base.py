@@ -14,7 +14,6 @@ from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.coupling.blocks import BlockSystem, block_system
 from dolfinx_netms.coupling.fluid import Coupling, crossings_by_coupling
 from dolfinx_netms.coupling.joint import Joint
-from dolfinx_netms.coupling.link import Link
 from dolfinx_netms.coupling.solution import CoupledSolution
 from dolfinx_netms.coupling.structure import GivenForms
 from dolfinx_netms.equations.equations import Equations
@@ -47,10 +46,6 @@ class CoupledProblem(Problem[CoupledSolution]):
         self._couplings = listed
         self._joints = [Joint(coupling, continuum, forms) for coupling in listed]
         self._fixed_dofs: Mask | None = None
-
-    @property
-    def _links(self) -> list[Link | None]:
-        return [joint.link for joint in self._joints]
 
     def __repr__(self) -> str:
         kinds = ", ".join(type(coupling).__name__ for coupling in self._couplings)

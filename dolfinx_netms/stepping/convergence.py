@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Indices
-from dolfinx_netms.base.parallel import global_any, global_range, global_sum
+from dolfinx_netms.base.parallel import global_any, global_max, global_range, global_sum
 from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.equations.operator import Operator
 from dolfinx_netms.stepping.step import Step
@@ -63,6 +63,13 @@ def is_round_off(step: Step, jacobian: Operator, y: Floats, residual: Floats) ->
         noise += np.abs(step.restricted(terms * np.random.default_rng(0).normal(size=len(y))))
     allowed = _ROUNDINGS * step.equations.precision * noise
     return not global_any(step.equations.network.comm, ~(np.abs(residual) <= allowed))
+
+
+def is_potential_noise(equations: Equations, jacobian: Operator, y: Floats) -> bool:
+    """Whether the potential is zero but for round-off, as under a moving lid. Collective."""
+    potential = y * (equations.unknowns.constant != 0)
+    own, whole = (global_max(equations.network.comm, jacobian.sizes(z)) for z in (potential, y))
+    return own <= _ROUNDINGS * equations.precision * whole
 
 
 def is_balanced(step: Step, y: Floats, tol: float) -> bool:

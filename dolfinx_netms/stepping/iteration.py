@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.linalg import policy
-from dolfinx_netms.stepping.convergence import Scale, is_balanced
+from dolfinx_netms.stepping.convergence import Scale, is_balanced, is_potential_noise
 from dolfinx_netms.stepping.line_search import LineSearch, Trial
 from dolfinx_netms.stepping.linearisation import Linearisation, NoConvergence
 from dolfinx_netms.stepping.step import Step
@@ -113,7 +113,7 @@ class Iteration:
                 return self._x, self._y
             is_stalled = trial.fall is None and self._last and size >= _STALLED * self._last
             if number and is_stalled and not self._was_too_rough(jacobian, forcing):
-                return self._as_far_as_noise_allows(moved)
+                return self._as_far_as_noise_allows(jacobian, moved)
             is_comparable = trial.share == 1 and was_weak == self._known.has_weak_links
             self._last = size if is_comparable else None
             residual = step.residual(self._y) if trial.residual is None else trial.residual
@@ -187,9 +187,13 @@ class Iteration:
         self._last = None
         return True
 
-    def _as_far_as_noise_allows(self, moved: Floats) -> tuple[Floats, Floats]:
+    def _as_far_as_noise_allows(
+        self, jacobian: Linearisation, moved: Floats
+    ) -> tuple[Floats, Floats]:
         self._known.rate = _UNSEEN
         self._known.is_slow = False
+        if is_potential_noise(self._step.equations, jacobian.operator, self._y):
+            return self._x, self._y
         uncertainty = self._scale.share_in_potential(moved, self._y)
         if not uncertainty <= self._acceptable:
             raise NoConvergence(

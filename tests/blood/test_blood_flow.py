@@ -156,6 +156,7 @@ def test_an_awkward_bed_satisfies_every_equation(solver, request):
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 def test_ranks_agree_with_one_and_the_result_carries_a_solute():
     shared, alone = (
         netms.blood_flow(bed(8, 7, seed=2, comm=comm), bcs=ACROSS)

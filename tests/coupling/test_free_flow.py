@@ -8,7 +8,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_netms as netms
 from coupling.continua import box, integral, largest
-from dolfinx_netms.coupling import CoupledSteadyProblem, Interface, NonlinearSteadyProblem
+from dolfinx_netms.coupling import CoupledSteadyProblem, Exchange, Interface, NonlinearSteadyProblem
 from dolfinx_netms.coupling.structure import GivenForms
 from support import approx
 
@@ -64,6 +64,15 @@ def test_pores_and_a_plug_flow_add_in_series(gap, scale):
     assert rates == approx([exact] * 3, rel=1e-9)
     balance = solution.balance()
     assert (balance.inflow, balance.continuum_loss) == approx((exact, exact), rel=1e-9)
+
+
+def test_a_moving_lid_needs_no_pressure():
+    channel = Channel(3)
+    lid = [channel.held(0, 1, 1, value=1.0), channel.held(0, 1, 0), channel.held(1, 1, 0, 1)]
+    wall = Exchange([0.0, 1.0])
+    solution = channel.solve(channel.pores([1.0]), wall, [netms.dirichletbc(0.0, "left"), *lid])
+    assert channel.outflow(solution) == approx(0.5, rel=1e-9)
+    assert solution.on_network.gather() == approx([0, 0], abs=1e-12)
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-5])

@@ -245,9 +245,9 @@ def test_a_changed_network_keeps_the_couplings_geometry(closed):
 
     problem = pose(graph.network())
     problem.solve()
-    (link,) = problem._links
+    link = problem._joints[0].link
     beta[100] *= not closed
     problem.space = problem.network.with_conductance(factors * graph.conductance)
     fresh = pose(graph.changed(conductance=factors * graph.conductance).network())
     assert max(errors(problem.solve(), fresh.solve())) < 1e-12
-    assert (problem._links[0].mean is link.mean) == (not closed)
+    assert (problem._joints[0].link.mean is link.mean) == (not closed)

@@ -54,6 +54,7 @@ def binding_by_scipy(graph, dt=np.inf, steps=1):
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("storage", [False, True])
 def test_two_species_against_newton_in_scipy(storage):
     graph = lattice(5, 4, 3, spread=1.0)

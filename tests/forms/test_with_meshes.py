@@ -80,6 +80,26 @@ def test_an_interface_agrees_with_the_built_in_one():
 
 
 @pytest.mark.mpi
+def test_a_network_joins_two_meshes():
+    network = netms.Network([[0.53, 0.61], [0.21, 0.48]], [[0, 1]], 1.0, 1.0)
+    domain = netms.Domain(network)
+    u = domain.function("u")
+    F = [domain.difference(u) * domain.difference(weight_of(u)) * domain.edges]
+    sides = []
+    for node, cells in enumerate((4, 7)):
+        V = fem.functionspace(mesh.create_unit_square(network.comm, cells, cells), ("DG", 0))
+        p = fem.Function(V)
+        seen = domain.trace(p)
+        touches = domain.on_nodes(np.arange(2) == node)
+        F.append(2 * cells**2 * (p - node) * weight_of(p) * ufl.dx)
+        F.append(touches * (u - seen) * (weight_of(u) - weight_of(seen)) * domain.nodes)
+        sides.append(p)
+    netms.FormProblem(F, [u, *sides]).solve()
+    # Five unit resistances lie in series: a cell, a wall, the edge, a wall and a cell.
+    assert domain.gather(u) == approx([0.4, 0.6], rel=1e-10)
+
+
+@pytest.mark.mpi
 def test_traces_of_vectors_and_of_parts():
     domain = netms.Domain(GRAPH.network())
     vector = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
