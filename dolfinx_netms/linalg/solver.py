@@ -1,5 +1,6 @@
 """The linear solver of a graph's Laplacian plus a diagonal."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -178,9 +179,17 @@ class LinearSolver(Solver):
 
     def correct(self, residual: Floats, rtol: float) -> Floats:
         if self.is_compiled:
-            return self._method.solve(residual, rtol)
+            return self._compiled_correction(residual, rtol)
         is_given = "ksp_rtol" in self._options
         return self._method.solve(residual, None if is_given else max(1e-4 * rtol, self.rtol))
+
+    def _compiled_correction(self, residual: Floats, rtol: float) -> Floats:
+        if self.defect and rtol < _DRIFT:
+            # Behind weak links CG can diverge when it is asked for many digits of noise.
+            with suppress(ConvergenceError):
+                return self._method.solve(residual, rtol)
+            rtol = _DRIFT
+        return self._method.solve(residual, rtol)
 
     def solve(self, rhs: Block, rtol: float | None = None, *, in_series: bool = False) -> Block:
         rtol = self._trusted(rtol)

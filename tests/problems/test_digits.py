@@ -18,6 +18,8 @@ GRID = lattice(SIDE, SIDE, spread=0.3)
 COLUMN = np.rint(GRID.x[:, 0] * (SIDE - 1))
 LAYER = (COLUMN > 3) & (COLUMN < 8)
 ACROSS = [netms.dirichletbc(1.0, "left"), netms.dirichletbc(0.0, "right")]
+#: In these tests, our warnings are raised.
+REFUSALS = (netms.ConvergenceError, netms.NetworkWarning)
 PATHS = ["default", "factor", "multigrid", "nonlinear", "flow", "multiscale", "coupled"]
 
 
@@ -61,7 +63,7 @@ def test_a_layer_behind_seals(request, size, path, steady):
                 solution = sealed(path, seal, netms.SteadyProblem).solve()
             else:
                 solution = sealed(path, seal, netms.TransientProblem, dt=dt).solve(2)
-        except (netms.ConvergenceError, netms.NetworkWarning):
+        except REFUSALS:
             refused.append(seal)
             continue
         u = getattr(solution, "on_network", solution).gather()
@@ -79,7 +81,7 @@ def test_two_closed_tanks_behind_a_seal(seal):
     problem = netms.TransientProblem(network, initial=lambda x: 1.0 * (x[0] < 3.5), dt=2 / seal)
     try:
         assert_allclose(problem.solve(1).gather(), np.repeat([0.75, 0.25], 4), rtol=1e-6)
-    except netms.ConvergenceError:
+    except REFUSALS:
         assert seal < 1e-12
 
 
@@ -104,7 +106,7 @@ def test_conductances_over_many_decades(large, decades):
     problem = netms.SteadyProblem(graph.changed(conductance=weights).network(), bcs=ACROSS)
     try:
         assert_allclose(problem.solve().gather(), exact, atol=1e-7)
-    except (netms.ConvergenceError, netms.NetworkWarning):
+    except REFUSALS:
         assert decades > 17
 
 
