@@ -83,8 +83,8 @@ def main():
         rows.append([*cost, unsettled, *(f"{error:.0e}" if error else "" for error in errors)])
     header = ["`tol`", "Iterations", "Seconds", "In steady solves", "Vessels off by over 1e-3"]
     lines = [
-        f"{network.num_nodes:,} nodes, on {COMM.size} of {hardware()}. One steady solve takes "
-        f"{one_solve:.2f} s.",
+        f"{network.num_nodes:,} nodes, on {COMM.size} rank of {hardware()}. One steady solve "
+        f"takes {one_solve:.2f} s.",
         "",
         *table([*header, "Flow, L2 error", "Haematocrit, mean error"], rows),
     ]
