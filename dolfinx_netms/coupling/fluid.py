@@ -29,7 +29,7 @@ Coupling = Exchange | NonlinearExchange | Interface
 
 
 @dataclass(frozen=True, eq=False)
-class Crossing:
+class FluidCrossing:
     """The fluid that passes through one coupling of a flow.
 
     Attributes:
@@ -49,7 +49,7 @@ class Crossing:
 
 def crossings_by_coupling(
     network: Network, flow: Any, along: Floats | None, couplings: Sequence[Coupling]
-) -> list[list[Crossing]]:
+) -> list[list[FluidCrossing]]:
     """The fluid that crosses each of a solute's couplings. Collective.
 
     Args:
@@ -58,9 +58,9 @@ def crossings_by_coupling(
         along: The rates along the edges that were read from it.
         couplings: The solute's couplings.
     """
-    found: list[list[Crossing]] = [[] for _ in couplings]
+    found: list[list[FluidCrossing]] = [[] for _ in couplings]
     solution = getattr(flow, "on_network", flow)
-    crossings: Sequence[Crossing] = getattr(solution, "_crossings", ())
+    crossings: Sequence[FluidCrossing] = getattr(solution, "_crossings", ())
     if not crossings:
         return found
     comm = network.comm
@@ -117,7 +117,7 @@ def passage(
         crossed: The flow's link.
         crossed_space: The space of that.
         rates: The rates that carry.
-        speeds: As in a :class:`Crossing`.
+        speeds: As in a :class:`FluidCrossing`.
     """
     V = continuum.V
     comm = link.network.comm

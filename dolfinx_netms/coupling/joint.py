@@ -11,7 +11,7 @@ from dolfinx_netms.base.errors import InputError, warn
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.petsc import product
 from dolfinx_netms.coupling.exchange import Exchange
-from dolfinx_netms.coupling.fluid import Coupling, Crossing, passage
+from dolfinx_netms.coupling.fluid import Coupling, FluidCrossing, passage
 from dolfinx_netms.coupling.free_flow import Opening, velocity_at
 from dolfinx_netms.coupling.interface import Interface
 from dolfinx_netms.coupling.link import Link
@@ -50,7 +50,11 @@ class Joint:
         return self._reuse(self._continuum.unknowns[0].comm, name, make, *given)
 
     def read(
-        self, nodes: Unknown, flow: Floats | None, crossings: Sequence[Crossing], fixed: Mask | None
+        self,
+        nodes: Unknown,
+        flow: Floats | None,
+        crossings: Sequence[FluidCrossing],
+        fixed: Mask | None,
     ) -> None:
         """Bring the term up to date.
 
@@ -68,7 +72,9 @@ class Joint:
                 return
             self.term = self._scalar_term(nodes, link, crossings)
 
-    def _linked(self, nodes: Unknown, flow: Floats | None, crossings: Sequence[Crossing]) -> Link:
+    def _linked(
+        self, nodes: Unknown, flow: Floats | None, crossings: Sequence[FluidCrossing]
+    ) -> Link:
         coupling = self._coupling
         network = nodes.network
         assert network is not None
@@ -88,7 +94,7 @@ class Joint:
             self._reused("checked walls", check, network, flow is None)
         return link
 
-    def _scalar_term(self, nodes: Unknown, link: Link, crossings: Sequence[Crossing]) -> Term:
+    def _scalar_term(self, nodes: Unknown, link: Link, crossings: Sequence[FluidCrossing]) -> Term:
         coupling = self._coupling
         continuum = self._continuum
         network = link.network
@@ -153,11 +159,11 @@ class Joint:
         """What an osmotic pressure adds to the right-hand side."""
         return self.term.load if isinstance(self.term, Wall) else {}
 
-    def crossing(self, rates: Floats, dofs: Floats) -> Crossing:
+    def crossing(self, rates: Floats, dofs: Floats) -> FluidCrossing:
         """What crosses it in a solution, given the nodes' rates and the continuum's dofs."""
         assert self.link is not None
         speeds = None
         if self._opening is not None and self._velocity is not None:
             own = self._continuum.dofs.split(dofs)[self._velocity.number]
             speeds = product(self._opening.speeds.matrix, own)
-        return Crossing(self._coupling, self.link, self._continuum.V, rates, speeds)
+        return FluidCrossing(self._coupling, self.link, self._continuum.V, rates, speeds)

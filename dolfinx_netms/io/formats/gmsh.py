@@ -40,7 +40,7 @@ class _File:
     titles: dict[tuple[int, int], str] = field(default_factory=dict)
     groups: gmsh_mesh.Groups = field(default_factory=dict)
     nodes: list[tuple[Indices, Floats]] = field(default_factory=list)
-    blocks: list[gmsh_mesh.Block] = field(default_factory=list)
+    blocks: list[gmsh_mesh.ElementBlock] = field(default_factory=list)
     views: list[_View] = field(default_factory=list)
     comments: str = ""
     cautions: list[str] = field(default_factory=list)
@@ -175,7 +175,7 @@ def _contents(file: _File) -> Contents:
     return from_cells(x, cells[kept], at_points, at_cells, at_ends)
 
 
-def _points_of(block: gmsh_mesh.Block, node_rows: _Rows) -> Indices:
+def _points_of(block: gmsh_mesh.ElementBlock, node_rows: _Rows) -> Indices:
     points = node_rows.of(block.nodes)
     reject_any(
         (points < 0).any(axis=1),

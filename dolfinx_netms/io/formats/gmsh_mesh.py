@@ -31,7 +31,7 @@ ELEMENT_TYPES |= {
 
 
 @dataclass(frozen=True)
-class Block:
+class ElementBlock:
     """Elements of one type: their tags, the tags of their nodes, and the groups that all are in."""
 
     dim: int
@@ -103,7 +103,7 @@ def _element_type(section: Section, kind: float) -> tuple[int, int]:
     return ELEMENT_TYPES[int(kind)]
 
 
-def read_elements(section: Section, version: float, groups: Groups) -> list[Block]:
+def read_elements(section: Section, version: float, groups: Groups) -> list[ElementBlock]:
     """The elements, in the file's order."""
     if version < 4:
         return _elements_of_version_2(section)
@@ -113,11 +113,11 @@ def read_elements(section: Section, version: float, groups: Groups) -> list[Bloc
         entity_dim, entity, kind, count = _block_header(section, version)
         dim, width = _element_type(section, kind)
         tags, nodes = section.rows(count, (integer, 1), (integer, width))
-        blocks.append(Block(dim, tags[:, 0], nodes, groups.get((entity_dim, entity), ())))
+        blocks.append(ElementBlock(dim, tags[:, 0], nodes, groups.get((entity_dim, entity), ())))
     return blocks
 
 
-def _elements_of_version_2(section: Section) -> list[Block]:
+def _elements_of_version_2(section: Section) -> list[ElementBlock]:
     """Each element has its own attributes, of which the first is its group."""
     blocks = []
     left = section.count_in_text()
@@ -137,7 +137,7 @@ def _elements_of_version_2(section: Section) -> list[Block]:
         for group, run in groupby(own[:, 0].tolist() if attributes else [None] * count):
             rows = slice(start, start := start + len(list(run)))
             blocks.append(
-                Block(dim, first[rows, 0], nodes[rows], () if group is None else (group,))
+                ElementBlock(dim, first[rows, 0], nodes[rows], () if group is None else (group,))
             )
         left -= count
     return blocks
