@@ -77,6 +77,7 @@ class FloatingClusters:
 
     Attributes:
         count: How many there are.
+        any_tied: Whether there is a cluster that does not float.
         members: This rank's rows that are in one.
         pinned: One row of each that stores nothing, to be held at zero while solving.
     """
@@ -84,7 +85,7 @@ class FloatingClusters:
     def __init__(self, graphs: Sequence[AnchoredGraph], size: int, *, steady: bool) -> None:
         self._comm = comm = graphs[0].network.comm
         self._steady = steady
-        self._any_tied = False
+        self.any_tied = False
         self.count = 0
         columns = zip(*map(self._take_in, graphs), strict=True)
         self._rows, self._which, ids, capacity, degree = map(np.concatenate, columns)
@@ -114,7 +115,7 @@ class FloatingClusters:
         floating = global_sum(self._comm, anchored) == 0
         nodes = np.flatnonzero(floating.take(network.cluster) if floating.any() else [])
         which = self.count + (np.cumsum(floating) - 1)[network.cluster[nodes]]
-        self._any_tied |= not floating.all()
+        self.any_tied |= not floating.all()
         self.count += int(floating.sum())
         degree = network.degree[nodes] if floating.any() and not self._steady else 0.0 * nodes
         return (
@@ -164,7 +165,7 @@ class FloatingClusters:
             load = np.argmax(unbalanced.any(axis=0))
             self._refuse(np.flatnonzero(unbalanced[:, load]), net[:, load])
         if self._steady:
-            return np.where((gross == 0) & self._any_tied, np.nan, 0.0)
+            return np.where((gross == 0) & self.any_tied, np.nan, 0.0)
         return levels + dt * net / np.where(self._static, np.inf, self._capacity)[:, None]
 
     def _refuse(self, clusters: Indices, net: Floats) -> None:

@@ -29,6 +29,7 @@ from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.spaces.multiscale.strong_exchange import followed_traces
 from dolfinx_netms.spaces.nodal import NodalSubspace
 from dolfinx_netms.spaces.space import Matrix, SolverSettings, Space
+from dolfinx_netms.spaces.ties import Ties
 
 
 class CompositeSpace(Space):
@@ -47,7 +48,7 @@ class CompositeSpace(Space):
         self._free = equations.free
         self.is_reduced = bool(reduced)
         self._key = self._key_of(equations)
-        self._ties = [tie.trace for tie in equations.ties]
+        self._traces = [tie.trace for tie in equations.ties]
         self._subspaces: list[Subspace] = []
         self.num_reduced = 0
         for unknown in unknowns:
@@ -58,7 +59,8 @@ class CompositeSpace(Space):
         self._numbering = Numbering(unknowns.comm, [each.local_size for each in self._subspaces])
         self.size = self._numbering.size
         self.local_size = self._numbering.local_size
-        self.assembler = Assembler(self._subspaces, self._numbering, self._ties)
+        self._ties = Ties(unknowns, self._traces)
+        self.assembler = Assembler(self._subspaces, self._numbering, self._traces)
 
     def _reduce(self, equations: Equations, unknown: Unknown, space: MultiscaleSpace) -> None:
         rows = self._unknowns.rows(unknown)
@@ -68,7 +70,7 @@ class CompositeSpace(Space):
         coarse = CoarseSubspace(space, equations, unknown, covered)
         nodal = NodalSubspace(unknown, free, kept=free & ~covered)
         self._subspaces += [coarse, nodal] if nodal.size else [coarse]
-        self._ties += followed_traces(space, equations.typical, unknown, unheld)
+        self._traces += followed_traces(space, equations.typical, unknown, unheld)
         self.num_reduced += coarse.size
         self.step_tol = coarse.step_tol
 
@@ -86,10 +88,8 @@ class CompositeSpace(Space):
 
     def restrict(self, pattern: Pattern) -> Floats:
         patterns = dict.fromkeys(self._unknowns, pattern)
-        if self._ties or len(patterns) > 1:
-            rates = self._unknowns.split(pattern.dense(self._unknowns.size))
-            for tie in self._ties:
-                rates[tie.trial][:] += product(tie.matrix, rates[tie.test], transpose=True)
+        if self._traces or len(patterns) > 1:
+            rates = self._unknowns.split(self._ties.hand_over(pattern.dense(self._unknowns.size)))
             patterns = {unknown: Pattern(slice(0, len(own)), own) for unknown, own in rates.items()}
         return _joined([each.restrict(patterns[each.unknown]) for each in self._subspaces])
 
@@ -97,22 +97,13 @@ class CompositeSpace(Space):
         values: dict[Unknown, Floats] = {}
         for subspace, own in self._shares(x):
             values[subspace.unknown] = subspace.prolong(own, values.get(subspace.unknown))
-        return self._tied(_joined(list(values.values())), 1.0)
-
-    def _tied(self, y: Floats, sign: float) -> Floats:
-        """Add or take off, in place, what some rows owe to others."""
-        values = self._unknowns.split(y)
-        for tie in self._ties:
-            values[tie.test][:] += sign * product(tie.matrix, values[tie.trial])
-        return y
+        return self._ties.follow(_joined(list(values.values())))
 
     def lifted(self, fixed_values: Pattern) -> Pattern:
-        if not self._ties:
-            return fixed_values
-        return Pattern.of(self._tied(fixed_values.dense(self._unknowns.size), 1.0))
+        return self._ties.lifted(fixed_values)
 
     def without_ties(self, y: Floats) -> Floats:
-        return self._tied(y.copy(), -1.0)
+        return self._ties.follow(y.copy(), -1.0)
 
     def nearest(self, y: Floats) -> Floats:
         values = self._unknowns.split(self.without_ties(y))
@@ -124,7 +115,7 @@ class CompositeSpace(Space):
     def project(self, operator: Operator) -> Matrix:
         comm = self._unknowns.comm
         (unknown, *others) = self._unknowns
-        if not (others or self._ties) and operator.is_on_graph and operator.is_symmetric:
+        if not (others or self._traces) and operator.is_on_graph and operator.is_symmetric:
             block = operator.on_graph(unknown)
             least = 0.0 if block.diagonal is None else block.diagonal.min(initial=0.0)
             if not global_any(comm, least < 0):

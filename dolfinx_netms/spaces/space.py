@@ -51,6 +51,7 @@ class Space(ABC):
         size: The unknowns on all ranks together.
         local_size: The rows of a block on this rank.
         is_reduced: Whether it holds less than all values.
+        is_dense: Whether its unknowns are whole on every rank, and its matrices full.
         num_reduced: How many of its unknowns are no values.
         step_tol: An error in time that is sure to be lost in the space's own, if one is known.
     """
@@ -58,6 +59,7 @@ class Space(ABC):
     size: int
     local_size: int
     is_reduced: bool
+    is_dense = False
     num_reduced: int
     step_tol: float | None = None
 

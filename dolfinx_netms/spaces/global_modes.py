@@ -1,0 +1,240 @@
+"""The space of a few global vectors, for any equations. Its matrices are dense.
+
+Values are y = (I + G) V C x. The vectors V are masked at the rows that are fixed or follow others,
+C makes what is left of them orthonormal, and G holds the ties. Every rank has all unknowns.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import linalg
+
+from dolfinx_netms.base.arrays import Floats, Indices
+from dolfinx_netms.base.parallel import global_any, global_sum
+from dolfinx_netms.base.patterns import Pattern
+from dolfinx_netms.equations.blocks import Block
+from dolfinx_netms.equations.equations import Equations
+from dolfinx_netms.equations.operator import Operator
+from dolfinx_netms.linalg.contract import Solver
+from dolfinx_netms.linalg.dense import DenseSolver
+from dolfinx_netms.spaces.memo import BlockMemo
+from dolfinx_netms.spaces.space import Matrix, SolverSettings, Space
+from dolfinx_netms.spaces.ties import Ties
+
+#: A combination of unit vectors with a smaller squared norm than this is round-off.
+_DEPENDENT = 1e-11
+#: So many vectors at a time are multiplied by an operator.
+_COLUMNS = 16
+
+
+class Family(Protocol):
+    """Some vectors that are zero outside a range of each rank's rows. Methods are collective."""
+
+    @property
+    def rows(self) -> slice:
+        """That range."""
+
+    @property
+    def gram(self) -> Floats:
+        """Their inner products."""
+
+    def combine(self, weights: Floats) -> Floats:
+        """A sum of them on that range for each column of weights, in a new array."""
+
+    def products(self, where: Indices | slice, values: Floats) -> Floats:
+        """Their products with columns that are zero but at some places in the range."""
+
+    def at(self, where: Indices) -> Floats:
+        """Their entries at some of this rank's places, with a row for each."""
+
+
+@dataclass(frozen=True, eq=False)
+class Vectors:
+    """A family that is stored as it is.
+
+    Attributes:
+        comm: The communicator.
+        rows: This rank's rows that it has.
+        entries: One vector in each row.
+    """
+
+    comm: MPI.Comm
+    rows: slice
+    entries: Floats
+
+    @cached_property
+    def gram(self) -> Floats:
+        return global_sum(self.comm, self.entries @ self.entries.T)
+
+    def combine(self, weights: Floats) -> Floats:
+        return (weights.T @ self.entries).T
+
+    def products(self, where: Indices | slice, values: Floats) -> Floats:
+        return global_sum(self.comm, self.entries[:, where] @ values)
+
+    def at(self, where: Indices) -> Floats:
+        return self.entries[:, where].T
+
+
+class GlobalSpace(Space):
+    """Making one is collective.
+
+    Args:
+        equations: The equations.
+        families: The vectors, on ranges of rows that do not overlap.
+        witnesses: More vectors to test with. Their equations come last and are not solved, and
+            their unknowns stay zero: a residual then shows what they see of it.
+
+    Attributes:
+        parts: The unknowns of each family, and last those of the rows that lead demands.
+    """
+
+    is_reduced = True
+    is_dense = True
+
+    def __init__(
+        self, equations: Equations, families: Sequence[Family], witnesses: Vectors | None = None
+    ) -> None:
+        self._unknowns = equations.unknowns
+        self._comm = comm = equations.unknowns.comm
+        self._key = (list(equations.ties), equations.fixed)
+        self._ties = Ties(equations.unknowns, [tie.trace for tie in equations.ties])
+        self._families = families
+        self._witnesses = witnesses
+        # A demand holds its bound by a huge conductance, which must stay in a row of its own.
+        self._leaders = np.flatnonzero(equations.fed & equations.free)
+        counts = comm.allgather(len(self._leaders))
+        # A pin would pull on every vector, so it stays only where nothing else gives a level.
+        loose = equations.floating.pinned & equations.floating.any_tied
+        self._is_kept = (equations.free | loose) & ~equations.fed
+        self._masked = np.flatnonzero(~self._is_kept)
+        self._combinations = [self._orthonormal(family) for family in families]
+        stops = np.cumsum([*(each.shape[1] for each in self._combinations), sum(counts)]).tolist()
+        self.parts = list(map(slice, [0, *stops], stops))
+        self._own_leaders = self.parts[-1].start + sum(counts[: comm.rank])
+        self._own_leaders += np.arange(len(self._leaders))
+        self.num_reduced = stops[-1]
+        self.size = self.local_size = stops[-1] + (len(witnesses.entries) if witnesses else 0)
+        self._memo = BlockMemo[Floats]()
+
+    def _orthonormal(self, family: Family) -> Floats:
+        lost = family.at(_within(family.rows, self._masked)[1])
+        gram = family.gram - global_sum(self._comm, lost.T @ lost)
+        norms = np.sqrt(np.where(family.gram.diagonal() > 0, family.gram.diagonal(), 1.0))
+        squares, combinations = linalg.eigh(gram / np.outer(norms, norms))
+        real = squares > _DEPENDENT
+        return combinations[:, real] / np.sqrt(squares[real]) / norms[:, None]
+
+    def serves(self, equations: Equations) -> bool:
+        ties, fixed = self._key
+        same = list(equations.unknowns) == list(self._unknowns) and equations.ties == ties
+        return not global_any(self._comm, not (same and np.array_equal(fixed, equations.fixed)))
+
+    def restrict(self, pattern: Pattern) -> Floats:
+        if self._ties.traces or isinstance(pattern.rows, slice):
+            return self.restrict_block(pattern.dense(self._unknowns.size)[:, None])[:, 0]
+        rows, values = pattern.rows, (pattern.values * self._is_kept[pattern.rows])[:, None]
+
+        def products(family: Family) -> Floats:
+            inside, places = _within(family.rows, rows)
+            return family.products(places, values[inside])
+
+        return self._joined(list(map(products, self._tests)), np.zeros((0, 1)))[:, 0]
+
+    def restrict_block(self, rates: Floats) -> Floats:
+        """Pᵀ times each column of a block, which it overwrites."""
+        at_leaders = np.zeros((self.parts[-1].stop, rates.shape[1]))
+        at_leaders[self._own_leaders] = self._ties.hand_over(rates)[self._leaders]
+        rates[self._masked] = 0.0
+        products = [family.products(slice(None), rates[family.rows]) for family in self._tests]
+        return self._joined(products, global_sum(self._comm, at_leaders[self.parts[-1]]))
+
+    @property
+    def _tests(self) -> list[Family]:
+        return [*self._families, self._witnesses] if self._witnesses else list(self._families)
+
+    def _joined(self, products: Sequence[Floats], at_leaders: Floats) -> Floats:
+        own = [c.T @ each for c, each in zip(self._combinations, products, strict=False)]
+        return np.concatenate([*own, at_leaders, *products[len(own) :]])
+
+    def prolong(self, x: Floats) -> Floats:
+        size = self._unknowns.size
+        triples = zip(self._families, self._combinations, self.parts, strict=False)
+        shares = [(family.rows, family.combine(c @ x[part])) for family, c, part in triples]
+        if len(shares) == 1 and len(shares[0][1]) == size:
+            y = shares[0][1]
+        else:
+            y = np.zeros((size, x.shape[1]), order="F")
+            for rows, share in shares:
+                y[rows] = share
+        y[self._masked] = 0.0
+        y[self._leaders] = x[self._own_leaders]
+        return self._ties.follow(y)
+
+    def lifted(self, fixed_values: Pattern) -> Pattern:
+        return self._ties.lifted(fixed_values)
+
+    def without_ties(self, y: Floats) -> Floats:
+        return self._ties.follow(y.copy(), -1.0)
+
+    def nearest(self, y: Floats) -> Floats:
+        own = y * self._is_kept
+        own[self._leaders] = y[self._leaders]
+        x = np.zeros(self.size)
+        if global_any(self._comm, own):
+            x[: self.num_reduced] = self.restrict_block(own[:, None])[: self.num_reduced, 0]
+        return x
+
+    def inner(self, left: Floats, right: Floats) -> Floats:
+        return left.T @ right
+
+    def project(self, operator: Operator) -> "DenseMatrix":
+        def products(blocks: tuple[Block, ...]) -> Floats:
+            return self._products(Operator.of(operator.unknowns, blocks))
+
+        entries = np.zeros((self.size, self.size))
+        for factor, group in operator.groups():
+            entries += factor * self._memo.get(group, products)
+        return DenseMatrix(entries, self.num_reduced)
+
+    def _products(self, operator: Operator) -> Floats:
+        entries = np.zeros((self.size, self.size))
+        for first in range(0, self.num_reduced, _COLUMNS):
+            columns = slice(first, min(first + _COLUMNS, self.num_reduced))
+            block = self.prolong(np.eye(self.size)[:, columns])
+            for column in block.T:
+                column[:] = operator @ column
+            entries[:, columns] = self.restrict_block(block)
+        return entries
+
+
+def _within(rows: slice, numbers: Indices) -> tuple[np.ndarray, Indices]:
+    """Which of some numbers lie in a range, and their places there."""
+    inside = (numbers >= rows.start) & (numbers < rows.stop)
+    return inside, numbers[inside] - rows.start
+
+
+class DenseMatrix(Matrix):
+    """A matrix that is whole on every rank.
+
+    Args:
+        entries: Its entries.
+        count: How many of its rows and columns are solved for.
+    """
+
+    is_definite = False
+
+    def __init__(self, entries: Floats, count: int) -> None:
+        self.entries = entries
+        self._count = count
+
+    def __matmul__(self, x: Floats) -> Floats:
+        return self.entries @ x
+
+    def solver(self, settings: SolverSettings) -> Solver:
+        return DenseSolver(self.entries, self._count)
