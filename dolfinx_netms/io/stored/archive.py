@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -38,33 +38,35 @@ def write_array(archive: zipfile.ZipFile, name: str, array: np.ndarray) -> None:
         np.save(member, np.ascontiguousarray(array), allow_pickle=False)
 
 
-class Archive:
-    """An open file, on rank 0. The zip's checksums are verified before any array is parsed.
+def read_array_header(member: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """The shape of the array that follows, whether it is in Fortran's order, and its type."""
+    npy = np.lib.format
+    read = (
+        npy.read_array_header_1_0 if npy.read_magic(member) == (1, 0) else npy.read_array_header_2_0
+    )
+    shape, fortran_order, dtype = read(member)
+    if dtype.hasobject:
+        raise ValueError("it holds pickled objects, which are never loaded")
+    return shape, fortran_order, dtype
+
+
+class Members:
+    """An open zip of NumPy arrays, on rank 0.
 
     Args:
         path: The file.
-        versions: The latest version of each format that may be in it.
         files: What closes it.
+        fault: What an error says of a file that cannot be read.
     """
 
-    def __init__(self, path: Path, versions: Mapping[str, int], files: ExitStack) -> None:
-        self._path = path
+    def __init__(self, path: Path, files: ExitStack, fault: str = "damaged or cut short") -> None:
+        self._path, self._fault = path, fault
         try:
             stream = files.enter_context(path.open("rb"))
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}") from error
         with self.reading("its index"):
             self._archive = zipfile.ZipFile(stream)
-        with self.reading("its header"):
-            self.header = header = json.loads(self._archive.read("header.json"))
-            if header["format"] not in versions:
-                raise ValueError(f"it says {header['format']!r}")
-            latest = versions[header["format"]]
-            if header["version"] not in range(1, latest + 1):
-                raise InputError(
-                    f"{path} has format version {header['version']}, and this release reads "
-                    f"versions 1 to {latest}; update dolfinx_netms"
-                )
 
     @contextmanager
     def reading(self, part: str) -> Iterator[None]:
@@ -76,13 +78,38 @@ class Archive:
         # A damaged zip fails in many ways, from BadZipFile to NotImplementedError.
         except Exception as error:
             raise InputError(
-                f"{self._path} is cut short, damaged or not a saved space: cannot read {part} "
-                f"({error})"
+                f"{self._path} is {self._fault}: cannot read {part} ({error})"
             ) from error
 
+    def sizes(self) -> dict[str, int]:
+        """The bytes of each array, by its name."""
+        entries = self._archive.infolist()
+        return {e.filename[:-4]: e.file_size for e in entries if e.filename.endswith(".npy")}
+
+    def open(self, name: str) -> IO[bytes]:
+        """A member, as a stream."""
+        return self._archive.open(f"{name}.npy")
+
     def array(self, name: str) -> np.ndarray:
-        """A member."""
+        """A member. Its checksum is verified before it is parsed."""
         return np.load(io.BytesIO(self._archive.read(f"{name}.npy")), allow_pickle=False)
+
+
+class Archive(Members):
+    """The same with a header. ``versions`` has the latest of each format that may be in it."""
+
+    def __init__(self, path: Path, versions: Mapping[str, int], files: ExitStack) -> None:
+        super().__init__(path, files, "cut short, damaged or not a saved space")
+        with self.reading("its header"):
+            self.header = header = json.loads(self._archive.read("header.json"))
+            if header["format"] not in versions:
+                raise ValueError(f"it says {header['format']!r}")
+            latest = versions[header["format"]]
+            if header["version"] not in range(1, latest + 1):
+                raise InputError(
+                    f"{path} has format version {header['version']}, and this release reads "
+                    f"versions 1 to {latest}; update dolfinx_netms"
+                )
 
 
 def require_finite(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
