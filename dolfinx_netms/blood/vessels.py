@@ -83,6 +83,7 @@ def hydraulic_factors(network: Network, diameter: Floats) -> Floats:
     if "length" in network.edge_data:
         length = edge_array(network, "length", "the length")
     else:
+        network.require_coordinates("blood flow")
         x = network.with_ghosts(network.x)
         length = np.linalg.norm(x[network.edges[:, 0]] - x[network.edges[:, 1]], axis=1)
     ids = network.edge_ids

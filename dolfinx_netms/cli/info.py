@@ -53,6 +53,7 @@ def _values(network: Network) -> dict[str, Any]:
         "nodes": network.num_nodes,
         "edges": network.num_edges,
         "dim": network.dim,
+        "has_coordinates": network.has_coordinates,
         "physics": network.physics,
         "box": network.box.tolist(),
         "clusters": network.num_clusters,
@@ -98,7 +99,11 @@ def _lines(values: dict[str, Any]) -> list[str]:
     rows = [
         ("nodes", f"{values['nodes']:,} in {values['dim']}D"),
         ("edges", f"{values['edges']:,}"),
-        ("box", " x ".join(f"[{low:.6g}, {high:.6g}]" for low, high in sides)),
+        (
+            "box",
+            " x ".join(f"[{low:.6g}, {high:.6g}]" for low, high in sides)
+            * values["has_coordinates"],
+        ),
         (
             "clusters",
             f"{values['clusters']:,} connected components; "

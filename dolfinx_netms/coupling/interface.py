@@ -80,6 +80,7 @@ class Interface:
 
         :meta private:
         """
+        network.require_coordinates("an interface with a mesh")
         comm = network.comm
         mask = network.mask(self.nodes)
         beta = self._conductance(network, mask)

@@ -56,6 +56,8 @@ def wall_conductance(
             between the ends.
     """
     if length is None:
+        if "length" not in network.edge_data:
+            network.require_coordinates("a wall's conductance")
         x = network.with_ghosts(network.x)[network.edges]
         length = network.edge_data.get("length", np.linalg.norm(x[:, 1] - x[:, 0], axis=1))
     walls = 2 * np.pi * edge_values(network, radius, "the radius")

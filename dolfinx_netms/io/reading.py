@@ -51,8 +51,9 @@ def read_network(
     Args:
         source: A file, whose format is recognised: npz, Statoil (any of the four files, or their
             prefix), CSV and other tables, VTK, DGF, Avizo, JSON, GraphML, Secomb's, SWC, RSML,
-            gmsh, MATLAB or HDF5. Or an OpenPNM network, phase or algorithm, a dictionary of arrays,
-            a NetworkX graph, a SciPy sparse matrix or a DOLFINx mesh of intervals.
+            gmsh, Matrix Market, MATLAB or HDF5. Or an OpenPNM network, phase or algorithm, a
+            dictionary of arrays, a NetworkX graph, a matrix, a list of edges or a DOLFINx mesh of
+            intervals.
         viscosity: For flow, in Pa s: a number, one for each edge, the name of a column, or
             ``"in-vivo"`` for blood. By default the source's own, or else 1e-3.
         diffusivity: For diffusion, in m²/s, likewise. By default the source's own, or else 1e-9.
@@ -74,7 +75,8 @@ def read_network(
         throat_volume: Whether each pore's capacity includes half of its throats. By default it
             does not, with a warning if they hold much of the volume.
         edges: The table of edges, if the source is a table of nodes.
-        coordinates: The nodes' coordinates, for a matrix or a graph that has none.
+        coordinates: The nodes' coordinates, for a matrix or a graph that has none. Without
+            them they are made from the graph, as for ``Network(None, ...)``.
         legacy_reading: Make the network that release 0.1.0 made, for a basis saved with that.
         comm: The communicator.
 

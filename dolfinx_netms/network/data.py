@@ -9,6 +9,7 @@ import numpy.typing as npt
 
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import InputError, reject_any
+from dolfinx_netms.network import embedding
 
 DEFAULT_VISCOSITY = 1e-3
 DEFAULT_DIFFUSIVITY = 1e-9
@@ -34,6 +35,7 @@ class NetworkData:
         void_volume: The volume of pores and throats together. It is NaN if a reader found none,
             and None if there was no reader.
         sides: The sample's sides, if the source shows that it is smaller than the box.
+        has_coordinates: False if ``x`` is made from the graph.
     """
 
     x: Floats
@@ -50,6 +52,7 @@ class NetworkData:
     physics: str | None = None
     void_volume: float | None = None
     sides: Floats | None = None
+    has_coordinates: bool = True
 
 
 def network_data(
@@ -66,8 +69,15 @@ def network_data(
     viscosity: float | None = None,
 ) -> NetworkData:
     """Check a network's arrays and bring them to one form. The arguments are ``Network``'s."""
-    points = checked_coordinates(x)
-    pairs = checked_edges(edges, len(points))
+    if x is None:
+        if box is not None:
+            raise InputError("a network without coordinates has no box")
+        count = _count_nodes(edges, capacity)
+        pairs = checked_edges(edges, count)
+        points, notes = embedding.embed(pairs, count), (*notes, embedding.NOTE)
+    else:
+        points = checked_coordinates(x)
+        pairs = checked_edges(edges, len(points))
     corners = np.array([points.min(axis=0), points.max(axis=0)]) if box is None else _box(box)
     return NetworkData(
         points,
@@ -84,7 +94,23 @@ def network_data(
         tuple(notes),
         viscosity,
         physics=None if viscosity is None else "hydraulic",
+        has_coordinates=x is not None,
     )
+
+
+def _count_nodes(edges: npt.ArrayLike | None, capacity: npt.ArrayLike | None) -> int:
+    """One for each capacity, or else as many as the edges count up to."""
+    capacities, ends = real_array("the capacity", capacity), real_array("the edges", edges)
+    highest = ends.max(initial=-1, where=np.isfinite(ends))
+    count = len(capacities) if capacities.ndim else int(highest) + 1
+    if not count:
+        raise InputError("the network has no nodes")
+    if not capacities.ndim and count > max(10 * ends.size, 10_000):
+        raise InputError(
+            f"the edges name node {highest:.0f}, so nearly all nodes would be isolated. Count them "
+            "from 0, or give a capacity for each; read_network(edges) takes any ids"
+        )
+    return count
 
 
 def real_array(name: str, values: object) -> Floats:

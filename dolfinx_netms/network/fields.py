@@ -122,6 +122,7 @@ def basis_at_nodes(
 
     Any of them outside the mesh is an error.
     """
+    network.require_coordinates(f"placing the nodes in {mesh_name}")
     require_scalar_space(V, network.comm)
     nodes = slice(None) if where is None else where
     ids, x = network.node_ids[nodes], network.x[nodes]

@@ -41,7 +41,9 @@ class Network:
     Each rank then keeps a compact part. On one rank, nodes and edges keep the user's order.
 
     Args:
-        x: Node coordinates, of shape (nodes, 1 to 3).
+        x: Node coordinates, of shape (nodes, 1 to 3). With None they are made from the graph, for
+            partitions, coarse meshes and plots. There are then no faces, and whatever needs true
+            lengths is refused.
         edges: The two nodes of each edge, counted from 0. Repeated edges add up; a loop carries
             nothing.
         conductance: One number, or one per edge. Zero closes an edge; see :attr:`closed`.
@@ -58,6 +60,7 @@ class Network:
         num_nodes: Nodes on all ranks.
         num_edges: Edges on all ranks, as given.
         x: Coordinates of this rank's nodes, of shape (n, 3).
+        has_coordinates: False if they are made from the graph.
         capacity: Their capacities.
         node_ids: The user's numbers for them, ascending.
         cluster: Their connected clusters, numbered from the largest down.
@@ -136,6 +139,7 @@ class Network:
         self.diffusivity = data.diffusivity
         self.void_volume = data.void_volume
         self.sides = data.sides
+        self.has_coordinates = data.has_coordinates
         self.index_map = IndexMap(
             comm, len(data.x), part.ghosts.astype(np.int64), part.ghost_owners, tag=1
         )
@@ -202,7 +206,20 @@ class Network:
             raise InputError("the node set is empty: the marker or list selects no node")
         filled = [name for name, nodes in self.labels.items() if global_any(self.comm, nodes)]
         fault = "empty" if where in self.labels else "unknown"
-        raise InputError(f"the label {where!r} is {fault}; the labels are: {', '.join(filled)}")
+        known = ", ".join(filled) or "none"
+        known += "" if self.has_coordinates else ". A network without coordinates has no faces"
+        raise InputError(f"the label {where!r} is {fault}; the labels are: {known}")
+
+    def require_coordinates(self, purpose: str) -> None:
+        """Refuse to take coordinates that are made from the graph for true ones.
+
+        :meta private:
+        """
+        if not self.has_coordinates:
+            raise InputError(
+                f"{purpose} needs true lengths, but the network was given no coordinates: "
+                "its x is made from the graph"
+            )
 
     def find(self, numbers: Indices) -> tuple[Mask, Indices]:
         """Which of the user's node numbers are on this rank, and their positions here."""
@@ -252,6 +269,7 @@ class Network:
             self.physics,
             self.void_volume,
             self.sides,
+            self.has_coordinates,
         )
         return data if self.comm.rank == 0 else None
 
@@ -325,6 +343,7 @@ class Network:
             >>> pieces.gather(pieces.capacity)
             array([0.125, 0.125, 0.25 , 0.25 , 0.25 ])
         """
+        self.require_coordinates("subdividing edges")
         data = self.gather_data()
 
         def split_up() -> NetworkData:

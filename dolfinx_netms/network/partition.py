@@ -56,8 +56,9 @@ def split(data: NetworkData, ranks: int) -> Iterator[Part]:
     num_nodes = len(data.x)
     frame = fit_frame(data.x)
     labels = dict(data.labels)
-    for name, mask in face_labels(frame, data.x, data.edges).items():
-        labels.setdefault(name, mask)
+    if data.has_coordinates:
+        for name, mask in face_labels(frame, data.x, data.edges).items():
+            labels.setdefault(name, mask)
     cluster = clusters_by_size(data.edges[data.conductance > 0], num_nodes)
     owner = bisect(data.x, np.ones(num_nodes), ranks)
     order, start = group_by(owner, ranks)

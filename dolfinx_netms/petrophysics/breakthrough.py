@@ -66,6 +66,7 @@ def breakthrough(
     steps: int,
 ) -> Breakthrough:
     """Solve for the flow from an inlet to an outlet, and then for the tracer. Collective."""
+    network.require_coordinates("the flow across a sample")
     comm = network.comm
     if inlet is None or outlet is None:
         inlet, outlet = default_ends(network, inlet, outlet)

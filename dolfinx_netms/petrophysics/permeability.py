@@ -181,6 +181,7 @@ def permeability(
         >>> round(k.millidarcy)
         101
     """
+    network.require_coordinates("a permeability")
     if inlet is None or outlet is None:
         inlet, outlet = default_ends(network, inlet, outlet)
     flow = hydraulic_conductance(network, viscosity)

@@ -79,6 +79,7 @@ def properties(network: Network, *, size: npt.ArrayLike | None = None) -> Proper
         >>> print(rock.millidarcy.round(1), rock.formation_factor.round(2))
         [397.9 397.9 397.9] [31.83 31.83 31.83]
     """
+    network.require_coordinates("measuring a sample's properties")
     notes: list[str] = []
     sides = _sides(network, size, notes)
     flow = hydraulic_conductance(network, None)

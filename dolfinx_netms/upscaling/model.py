@@ -43,6 +43,7 @@ class Upscaling:
     """
 
     def __init__(self, mesh: Mesh, fine: Network, dirichlet: Sequence[Nodes]) -> None:
+        fine.require_coordinates("upscaling")
         self.mesh, self.fine = mesh, fine
         self.labels = tuple(
             nodes if isinstance(nodes, str) else f"dirichlet_{number}"

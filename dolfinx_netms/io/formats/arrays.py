@@ -11,6 +11,7 @@ from dolfinx_netms.io.choices import Choices
 from dolfinx_netms.io.parsing import names
 from dolfinx_netms.io.parsing.contents import Column, Contents, Table, as_column, from_openpnm_keys
 from dolfinx_netms.io.parsing.ids import coordinate_columns, end_columns
+from dolfinx_netms.io.parsing.unplaced import from_edges, lacks_coordinates
 from dolfinx_netms.io.stored.facts import NPZ_VERSION, read_facts
 from dolfinx_netms.network.data import real_array
 
@@ -65,6 +66,8 @@ def parameters_among(arrays: Mapping[str, Column]) -> dict[str, Column]:
 def _from_plain_names(arrays: Mapping[str, Column], choices: Choices) -> Contents:
     """Give each array to the nodes or to the edges, by its length."""
     everything = Table("edge", {name: values for name, values in arrays.items() if values.ndim})
+    if _lists_edges_alone(everything, choices):
+        return from_edges(everything, choices)
     axes = coordinate_columns(Table("node", everything.columns), choices)
     ends = everything.named("conns", choices) or end_columns(everything, choices)[0]
     num_nodes, num_edges = len(arrays[axes[0]]), len(arrays[ends])
@@ -84,6 +87,22 @@ def _from_plain_names(arrays: Mapping[str, Column], choices: Choices) -> Content
         else:
             contents.notes.append(f"dropped {name!r}, which fits neither the nodes nor the edges")
     return contents
+
+
+def _lists_edges_alone(table: Table, choices: Choices) -> bool:
+    """Whether every array is about the edges, and none could be the nodes' coordinates."""
+    roles = ("conns", "source", "target", "conductance", "radius", "diameter", "length")
+    known = {name for role in roles for name in names.usual(role, table.columns)}
+    rest = {
+        name: values
+        for name, values in table.columns.items()
+        if name not in known and names.key(name) not in ("weight", "resistance")
+    }
+    return (
+        bool(known)
+        and len({len(values) for values in table.columns.values()}) == 1
+        and lacks_coordinates(Table("node", rest), choices)
+    )
 
 
 def _belongs_to_nodes(name: str, choices: Choices) -> bool:

@@ -41,7 +41,6 @@ _FOREIGN_TEXT = {
     r"(?im)^\*vertices\s+\d": f"a Pajek graph{_CONVERT_GRAPH}",
     r"\A\s*(strict\s+)?(di)?graph\b[^\n,;]*\{": f"a Graphviz graph{_CONVERT_GRAPH}",
     r"<Xdmf\b": "an XDMF mesh; read it with dolfinx.io.XDMFFile, and pass the mesh",
-    r"\A%%MatrixMarket": "a Matrix Market file; read it with scipy.io.mmread, and pass the matrix",
     r"\Aply\n|\AOFF\n|\Asolid\b.*\n\s*facet": "a surface mesh",
     r"(?m)^v( +[-\d.e+]+){3}\n[\s\S]*^[lf] \d": f"a Wavefront OBJ file{_CONVERT_MESH}",
     r"(?im)^\*node\b|\AMeshVersionFormatted": f"an Abaqus or Medit mesh{_CONVERT_MESH}",

@@ -10,6 +10,7 @@ from dolfinx_netms.io.parsing import names
 from dolfinx_netms.io.parsing.contents import Centrelines, Contents, Table, as_column
 from dolfinx_netms.io.parsing.ids import positions
 from dolfinx_netms.io.parsing.limits import require_columns
+from dolfinx_netms.io.parsing.unplaced import lacks_coordinates, leave_unplaced
 
 _CENTRELINES = {"pts", "points", "path", "centreline", "centerline", "polyline", "geometry"}
 
@@ -62,6 +63,8 @@ def from_links(graph: Any, links: list[tuple[Any, Any, Any]], choices: Choices) 
     elif not placed and all(isinstance(node, tuple) for node in graph):
         columns["coords"] = as_column(graph)
         contents.notes.append("coordinates: the nodes' own names")
+    elif lacks_coordinates(contents.nodes, choices):
+        leave_unplaced(contents.nodes, len(graph))
     sources, targets = (as_objects(link[side] for link in links) for side in (0, 1))
     contents.ends = positions(contents, as_objects(graph), sources, targets)
     if graph.is_directed():

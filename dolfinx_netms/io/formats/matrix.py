@@ -11,6 +11,8 @@ from dolfinx_netms.io.choices import Choices, how_to_choose
 from dolfinx_netms.io.parsing import names
 from dolfinx_netms.io.parsing.contents import Column, Contents, Table
 from dolfinx_netms.io.parsing.ids import coordinate_columns
+from dolfinx_netms.io.parsing.limits import require_items
+from dolfinx_netms.io.parsing.unplaced import lacks_coordinates, leave_unplaced
 from dolfinx_netms.network.data import checked_coordinates
 
 #: Entries may differ by this share from what symmetry, or a zero row sum, asks.
@@ -20,13 +22,12 @@ _ROUND_OFF = 1e-10
 def from_matrix(matrix: Any, choices: Choices) -> Contents:
     """One edge for each pair of entries. The matrix is symmetric, or one triangle of it."""
     choices.require_unused(but="coordinates")
-    if choices.coordinates is None:
-        raise InputError("a matrix needs the nodes' coordinates: in Python, pass coordinates=")
-    x = checked_coordinates(choices.coordinates)
-    if matrix.shape != (len(x), len(x)) or matrix.dtype.kind not in "biuf":
+    x = None if choices.coordinates is None else checked_coordinates(choices.coordinates)
+    count = require_items("the matrix", matrix.shape[0], "rows") if x is None else len(x)
+    if matrix.shape != (count, count) or matrix.dtype.kind not in "biuf":
+        wanted = "square" if x is None else f"of shape ({count}, {count}), like the coordinates"
         raise InputError(
-            f"the matrix must be real and of shape ({len(x)}, {len(x)}), like the coordinates, "
-            f"not {matrix.dtype} of shape {matrix.shape}"
+            f"the matrix must be real and {wanted}, not {matrix.dtype} of shape {matrix.shape}"
         )
     precision = 100 * np.finfo(matrix.dtype).eps if matrix.dtype.kind == "f" else 0.0
     tolerance = max(_ROUND_OFF, float(precision))
@@ -50,7 +51,7 @@ def from_matrix(matrix: Any, choices: Choices) -> Contents:
     note = "the matrix holds conductances; its diagonal is ignored"
     if weights.size and (weights < 0).all() and whole.diagonal().any():
         weights, note = -weights, "the matrix is a Laplacian"
-        degree = np.bincount(ends.ravel(), np.repeat(weights, 2), minlength=len(x))
+        degree = np.bincount(ends.ravel(), np.repeat(weights, 2), minlength=count)
         diagonal = whole.diagonal()
         reject_any(
             ~(np.abs(diagonal - degree) <= tolerance * degree),
@@ -60,9 +61,10 @@ def from_matrix(matrix: Any, choices: Choices) -> Contents:
                 "pass the matrix without boundary conditions or reaction terms"
             ),
         )
-    return Contents(
-        Table("node", {"coords": x}), Table("edge", {"conductance": weights}), ends, notes=[note]
-    )
+    nodes = Table("node", {} if x is None else {"coords": x})
+    if x is None:
+        leave_unplaced(nodes, count)
+    return Contents(nodes, Table("edge", {"conductance": weights}), ends, notes=[note])
 
 
 def from_adjacency(
@@ -86,7 +88,11 @@ def from_adjacency(
         if values.ndim and count in (len(values), values.shape[-1]):
             at_nodes[title.rpartition("/")[2]] = values if len(values) == count else values.T
     nodes = Table("node", at_nodes)
-    x = _points(nodes, choices) if choices.coordinates is None else choices.coordinates
+    x = choices.coordinates
+    if x is None and lacks_coordinates(nodes, choices):
+        leave_unplaced(nodes, count)
+    elif x is None:
+        x = _points(nodes, choices)
     contents = from_matrix(square[name], replace(choices, coordinates=x))
     contents.notes.insert(0, f"the edges are those of the sparse matrix {name!r}")
     if choices.coordinates is None:

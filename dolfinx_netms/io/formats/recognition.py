@@ -5,12 +5,14 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.io.choices import Choices
 from dolfinx_netms.io.formats import foreign
 from dolfinx_netms.io.formats.arrays import from_dictionary
+from dolfinx_netms.io.formats.edge_list import from_rows
 from dolfinx_netms.io.formats.graphs import from_networkx
 from dolfinx_netms.io.formats.matrix import from_matrix
 from dolfinx_netms.io.formats.openpnm_objects import from_openpnm
@@ -25,6 +27,7 @@ _MODULES = (
     "npz",
     "statoil",
     "containers",
+    "matrix_market",
     "literal_tables",
     "vtk",
     "dgf",
@@ -86,7 +89,9 @@ def object_contents(source: Any, choices: Choices) -> Contents:
     foreign.refuse_geojson(getattr(source, "__geo_interface__", source))
     if isinstance(source, Mapping):
         return from_dictionary(source, choices)
+    if isinstance(source, np.ndarray | list | tuple):
+        return from_rows(source, choices)
     raise InputError(
         f"cannot read a network from a {type(source).__name__}: give a path, an OpenPNM object, "
-        "a dictionary of arrays, a NetworkX graph, a SciPy sparse matrix or a DOLFINx mesh"
+        "a dictionary of arrays, a NetworkX graph, a matrix, a list of edges or a DOLFINx mesh"
     )

@@ -266,6 +266,8 @@ def _weights(found: Quantities) -> Found:
 
 def _is_length(found: Quantities, name: str, weight: Floats) -> bool:
     """Whether weights look like the lengths of edges that may be curved, in any unit."""
+    if not found.contents.has_coordinates:
+        return False
     distance = found.distance
     if names.key(name) in ("g", "cond"):
         like_length = (weight > 0.99 * distance) & (weight < 2 * distance)

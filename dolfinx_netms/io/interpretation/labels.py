@@ -53,6 +53,8 @@ def _labels_by_value(contents: Contents, name: str, values: Column) -> dict[str,
 
 def with_own_faces(data: NetworkData, contents: Contents) -> NetworkData:
     """The network with the source's own labels for its faces under the usual names."""
+    if not data.has_coordinates:
+        return data
     known = len(contents.notes)
     faces = _own_faces(contents, data.labels, data.x)
     return replace(data, labels=data.labels | faces, notes=(*data.notes, *contents.notes[known:]))

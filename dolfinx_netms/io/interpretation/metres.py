@@ -83,7 +83,13 @@ def to_metres(contents: Contents, axes: list[str], choices: Choices) -> tuple[Ch
         contents.warn(f"the source's unit is {own:g} m, but {choices.metres:g} m is used, as asked")
     if given and not bare and choices.metres not in sizes:
         contents.warn(f"the length unit is not used: {_listed(stated)} state their own")
-    if not given and own is None and [each.name for each in bare] == axes and sizes - {1.0}:
+    if (
+        not given
+        and own is None
+        and bare
+        and [each.name for each in bare] == axes
+        and sizes - {1.0}
+    ):
         own = _unit_by_lengths(contents, axes, stated)
         reason = "as the edges' stated lengths show"
     if not given and own is not None:

@@ -25,6 +25,8 @@ from dolfinx_netms.io.parsing import names
 from dolfinx_netms.io.parsing.contents import Column, Contents, Table
 from dolfinx_netms.io.parsing.ids import coordinate_columns
 from dolfinx_netms.io.parsing.limits import require_coordinates
+from dolfinx_netms.io.parsing.unplaced import MARKER, lacks_coordinates, leave_unplaced
+from dolfinx_netms.network import embedding
 from dolfinx_netms.network.data import NetworkData, checked_coordinates, checked_edges, network_data
 
 _LONGEST_TEXT = 256
@@ -46,12 +48,20 @@ def lay_out(contents: Contents, choices: Choices) -> Quantities:
     """The nodes in their places and the edges between them, with all sizes in metres."""
     if contents.finished:
         _set_users_columns_aside(contents, choices)
-    axes = coordinate_columns(contents.nodes, choices)
+    nodes = contents.nodes
+    sizes = [len(values) for values in nodes.columns.values() if values.ndim]
+    if sizes and lacks_coordinates(nodes, choices):
+        leave_unplaced(nodes, sizes[0])
+    contents.has_coordinates = nodes.columns.pop(MARKER, None) is None
+    axes = coordinate_columns(nodes, choices)
     read_image_size(contents)
     apply_stated_scales(contents, axes, choices)
     lines = _follow_lines(contents, choices)
-    choices, unit_note = to_metres(contents, axes, choices)
+    choices, unit_note = to_metres(contents, axes if contents.has_coordinates else [], choices)
     x, ends = _layout(contents, axes, choices)
+    if not contents.has_coordinates:
+        x = x if x.any() else embedding.embed(ends, len(x))
+        contents.notes += [] if embedding.NOTE in contents.notes else [embedding.NOTE]
     return Quantities(contents, x, ends, choices, lines, unit_note)
 
 
@@ -106,7 +116,10 @@ def assemble(found: Quantities, conductance: Conductance, asked: Choices) -> Net
 
     if not as_written:
         notes.append(f"capacity: {capacity.origin}")
-        notes.append(found.unit_note or "length unit: none given, so lengths are taken as metres")
+        if contents.has_coordinates or radius or length:
+            notes.append(
+                found.unit_note or "length unit: none given, so lengths are taken as metres"
+            )
     if not len(found.ends) and not contents.finished:
         notes.append("the source lists no edges")
     for role, table in (("conductance", edges), ("capacity", nodes)):
@@ -135,6 +148,7 @@ def assemble(found: Quantities, conductance: Conductance, asked: Choices) -> Net
         diffusivity=constant if conductance.physics == "diffusive" else None,
         void_volume=void_volume,
         sides=None if contents.sides is None else contents.sides * choices.metres,
+        has_coordinates=contents.has_coordinates,
     )
     if found.lines.merged is None:
         return data
@@ -173,7 +187,11 @@ def _geometry(found: Quantities) -> tuple[Found | None, Found | None]:
 
     radius = take("radius")
     is_drawn = found.contents.is_mesh or found.contents.kind == "tubes"
-    if (radius is not None or is_drawn) and not found.has("length"):
+    if (
+        (radius is not None or is_drawn)
+        and not found.has("length")
+        and found.contents.has_coordinates
+    ):
         return radius, found.length()
     return radius, take("length")
 

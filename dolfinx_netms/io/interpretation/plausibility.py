@@ -131,7 +131,8 @@ def warn_of_impossible_sizes(
     if conductance.ducts is None or radius is None or not (radius.values > 0).any():
         return
     typical = np.median(radius.values[radius.values > 0])
-    extent = np.linalg.norm(np.ptp(found.x, axis=0))
+    is_placed = found.contents.has_coordinates
+    extent = np.linalg.norm(np.ptp(found.x, axis=0)) if is_placed else 0.0
     said = f"the typical edge is {2 * typical:.3g} m wide"
     if 0 < extent < typical / 2:
         warn(f"{said}, but the network only {extent:.3g} m: are radii and coordinates in one unit?")
@@ -142,7 +143,12 @@ def warn_of_impossible_sizes(
         )
     elif typical < _NARROWEST:
         warn(f"{said}, less than an atom: is the length unit too small, or given twice?")
-    elif "length" in found.used and "conduit" not in found.used and conductance.ducts.inputs:
+    elif (
+        is_placed
+        and "length" in found.used
+        and "conduit" not in found.used
+        and conductance.ducts.inputs
+    ):
         ratio = np.nanmedian(found.length().values / found.distance)
         if 100 < ratio < np.inf:
             warn(

@@ -298,6 +298,11 @@ class Quantities:
     @cached_property
     def distance(self) -> Floats:
         """How far apart each edge's nodes are; across the faces, if the network is periodic."""
+        if not self.contents.has_coordinates:
+            raise UndecidedError(
+                "the nodes have no coordinates, so the edges' lengths are not known: give them "
+                f"with {how_to_choose('length')}"
+            )
         steps = np.abs(self.x[self.ends[:, 0]] - self.x[self.ends[:, 1]])
         period = periods(self.x, self.ends)
         if (wraps := steps > period / 2).any():

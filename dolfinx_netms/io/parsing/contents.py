@@ -156,6 +156,7 @@ class Contents:
         spheres: The radius of a body at each node, such as a soma, which no tube accounts for.
         descriptive: The edges' columns that cannot be a conductance under another name.
         is_mesh: Whether the edges are cells that divide lines, however finely.
+        has_coordinates: False if they are made from the graph.
     """
 
     nodes: Table
@@ -186,6 +187,7 @@ class Contents:
     spheres: Floats | None = None
     descriptive: set[str] = field(default_factory=set)
     is_mesh: bool = False
+    has_coordinates: bool = True
 
     def warn(self, message: str) -> None:
         """Make a note, which is also raised as a warning on every rank."""

@@ -7,22 +7,31 @@ import numpy as np
 
 from dolfinx_netms.base.arrays import Indices
 from dolfinx_netms.base.errors import InputError, reject_any
-from dolfinx_netms.io.choices import Choices
+from dolfinx_netms.io.choices import Choices, how_to_choose
 from dolfinx_netms.io.parsing import names
 from dolfinx_netms.io.parsing.contents import Column, Contents, Table
 from dolfinx_netms.io.parsing.text import shown, to_number
 
+_NONE = "none"
 _RENUMBERED = "nodes are numbered from 0 in the file's order; see 'file_id'"
 _TOTALS = {"total", "totals", "grand total", "sum", "summe", "mean", "average"}
 
 
+def says_no_coordinates(choices: Choices) -> bool:
+    """Whether the user has said that the nodes have none."""
+    return str(choices.columns.get("coords", "")).lower() == _NONE
+
+
 def coordinate_columns(nodes: Table, choices: Choices) -> list[str]:
     """The one column of points, or those of x, y and z."""
+    if says_no_coordinates(choices):
+        return ["coords"]
     if not choices.columns.keys() & {"x", "y", "z"} and (name := nodes.named("coords", choices)):
         return [name]
     x, y, z = (nodes.named(axis, choices) for axis in "xyz")
     if x is None:
-        raise nodes.lacks("coordinates ('pore.coords', or 'x', 'y' and 'z')", "x")
+        error = nodes.lacks("coordinates ('pore.coords', or 'x', 'y' and 'z')", "x")
+        raise InputError(f"{error}. If there are none, say {how_to_choose('coords', _NONE)}")
     if y is None and z is not None:
         raise nodes.lacks("y coordinate", "y")
     return [name for name in (x, y, z) if name is not None]
@@ -54,6 +63,18 @@ def _value(name: Any) -> Any:
     if number is None or not abs(number) < 1e300:
         return name
     return number if abs(number) < 2**53 else Decimal(name.lower().translate({44: 46, 100: 101}))
+
+
+def whole_numbers(ids: Column) -> Column:
+    """Ids as integers if all are, and else as objects."""
+    if ids.dtype.kind in "if":
+        return ids.astype(np.int64)
+    values = [_value(name) for name in ids.ravel().tolist()]
+    if all(
+        isinstance(each, int | float) and abs(each) < 2**63 and each % 1 == 0 for each in values
+    ):
+        return np.array([int(each) for each in values]).reshape(ids.shape)
+    return ids.astype(object)
 
 
 def positions(contents: Contents, ids: Column, source: Column, target: Column) -> Indices:

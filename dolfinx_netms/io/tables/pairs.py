@@ -15,7 +15,8 @@ from dolfinx_netms.io.parsing.contents import Contents, Table, chosen_names, fro
 from dolfinx_netms.io.parsing.ids import end_columns
 from dolfinx_netms.io.parsing.limits import require_file
 from dolfinx_netms.io.parsing.text import read_text
-from dolfinx_netms.io.tables.cells import Cells, Sheet, filled_rows, read_sheet
+from dolfinx_netms.io.parsing.unplaced import from_edges
+from dolfinx_netms.io.tables.cells import Cells, NoTableError, Sheet, filled_rows, read_sheet
 from dolfinx_netms.io.tables.values import parse_cells
 
 _NODE_WORDS = ("nodes", "node", "pores", "pore", "vertices", "points")
@@ -34,6 +35,8 @@ def read_tables(path: Path, choices: Choices) -> Contents:
         return _openpnm_table(first)
     is_nodes = choices.edges is not None or not _holds_edges(first, choices)
     other = _partner(first, is_nodes) if choices.edges is None else Path(choices.edges)
+    if other is None:
+        return _edges_alone(first, choices)
     require_file(other)
     with _naming(other, path):
         second = _read(other, choices)
@@ -102,7 +105,13 @@ def _read(path: Path, choices: Choices, *, as_text: bool = False) -> Sheet:
             return len(header)
         return len(keys & known) + paired if paired or keys & needed else 0
 
-    return read_sheet(path, score, as_text=as_text)
+    try:
+        return read_sheet(path, score, as_text=as_text)
+    except NoTableError:
+        # Nodes without coordinates have only their ids to show.
+        with suppress(NoTableError):
+            return read_sheet(path, lambda header: names.key(header[0]) == "id", as_text=as_text)
+        raise
 
 
 def _names_only(sheet: Sheet, item: str) -> Table:
@@ -119,8 +128,32 @@ def _holds_edges(sheet: Sheet, choices: Choices) -> bool:
     return not has_points or any(word in sheet.path.stem.lower() for word in _EDGE_WORDS[::2])
 
 
-def _partner(sheet: Sheet, is_nodes: bool) -> Path:
-    """The other table: edges.csv for nodes.csv, net_edges.csv for net.csv, and back."""
+def _is_bare_list(sheet: Sheet) -> bool:
+    """Whether there is no header, and each row has two whole numbers and perhaps a weight."""
+    if list(sheet.cells) not in (["column1", "column2"], ["column1", "column2", "column3"]):
+        return False
+    ends = [np.asarray(sheet.cells[name]) for name in ("column1", "column2")]
+    return all(end.dtype.kind == "i" or np.strings.isdigit(end.astype(str)).all() for end in ends)
+
+
+def _edges_alone(sheet: Sheet, choices: Choices) -> Contents:
+    notes = [*sheet.notes, f"edges from {sheet.path.name}, with no table of nodes beside it"]
+    if _is_bare_list(sheet) and "source" not in choices.columns:
+        weight = "resistance" if "resist" in sheet.path.stem.lower() else "conductance"
+        titles = ["source", "target", "column3" if "column3" in chosen_names(choices) else weight]
+        sheet = replace(sheet, cells=dict(zip(titles, sheet.cells.values(), strict=False)))
+        notes.append(f"there is no header, so the columns are taken as {names.listed(sheet.cells)}")
+    contents = from_edges(_table(sheet, "edge", choices, sheet.path), choices)
+    contents.notes[:0] = notes
+    contents.parameters = sheet.parameters
+    return contents
+
+
+def _partner(sheet: Sheet, is_nodes: bool) -> Path | None:
+    """The other table: edges.csv for nodes.csv, net_edges.csv for net.csv, and back.
+
+    A list of edges need not have one.
+    """
     path, stem = sheet.path, sheet.path.stem.lower()
     own, others = (_NODE_WORDS, _EDGE_WORDS) if is_nodes else (_EDGE_WORDS, _NODE_WORDS)
     stems = [new.join(stem.rsplit(old, 1)) for old in own if old in stem for new in others]
@@ -134,7 +167,9 @@ def _partner(sheet: Sheet, is_nodes: bool) -> Path:
             fault = f"the other could be any of {names.listed(sorted(f.name for f in found))}"
             break
     else:
-        fault = f"no table of {'edges' if is_nodes else 'nodes'} lies beside it"
+        if not is_nodes or _is_bare_list(sheet):
+            return None
+        fault = "no table of edges lies beside it"
     raise InputError(
         f"this is one table, with the columns {names.listed(sheet.cells)}, and {fault}. Give the "
         "nodes as the file, and the edges with --edges FILE (in Python, edges=)"

@@ -10,6 +10,7 @@ import numpy.typing as npt
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import collective_errors
 from dolfinx_netms.io.parsing.contents import Column
+from dolfinx_netms.io.parsing.unplaced import MARKER
 from dolfinx_netms.network.data import NetworkData
 from dolfinx_netms.network.graph import Network
 
@@ -28,6 +29,8 @@ class Export:
 
     def node_columns(self, own: Mapping[str, Column]) -> dict[str, Column]:
         """A format's own columns, then the fields, the labels and the further data."""
+        if not self.data.has_coordinates:
+            own = {**own, MARKER: np.ones(len(self.data.x), dtype=bool)}
         return _merge(own, self.node_fields, self.data.labels, self.data.node_data)
 
     def edge_columns(self, own: Mapping[str, Column]) -> dict[str, Column]:
