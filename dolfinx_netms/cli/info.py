@@ -10,6 +10,7 @@ from dolfinx_netms.cli.reading import add_reader_arguments, load_network, reader
 from dolfinx_netms.cli.report import Report
 from dolfinx_netms.io import read_network
 from dolfinx_netms.io.choices import LAYOUT_ROLES, UndecidedError
+from dolfinx_netms.network import embedding
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.summary import positive_range, summarise
 from dolfinx_netms.spaces.multiscale.mesh import suggest_grid
@@ -53,7 +54,6 @@ def _values(network: Network) -> dict[str, Any]:
         "nodes": network.num_nodes,
         "edges": network.num_edges,
         "dim": network.dim,
-        "has_coordinates": network.has_coordinates,
         "physics": network.physics,
         "box": network.box.tolist(),
         "clusters": network.num_clusters,
@@ -102,7 +102,7 @@ def _lines(values: dict[str, Any]) -> list[str]:
         (
             "box",
             " x ".join(f"[{low:.6g}, {high:.6g}]" for low, high in sides)
-            * values["has_coordinates"],
+            * (embedding.NOTE not in values["notes"]),
         ),
         (
             "clusters",
