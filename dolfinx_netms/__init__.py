@@ -12,6 +12,7 @@ from dolfinx_netms.forms.domain import Domain
 from dolfinx_netms.forms.problem import FormProblem
 from dolfinx_netms.forms.solution import FormSolution
 from dolfinx_netms.io import read_network
+from dolfinx_netms.io.stored.checkpoint import Checkpoint
 from dolfinx_netms.linalg.preconditioner import ApproximateCholesky
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laws import blood_viscosity
@@ -36,6 +37,7 @@ __all__ = [
     "ApproximateCholesky",
     "Average",
     "Basis",
+    "Checkpoint",
     "ConvergenceError",
     "Demand",
     "Domain",

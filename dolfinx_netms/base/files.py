@@ -1,5 +1,6 @@
 """Writing a file so that a failure leaves the old one whole."""
 
+import glob
 import os
 import secrets
 import signal
@@ -24,6 +25,24 @@ def require_writable(path: PathLike) -> None:
         raise InputError(f"cannot write {target}: no permission to write in {target.parent}")
 
 
+def remove_leftovers(path: PathLike) -> None:
+    """Remove the temporary files of a path that a kill has left behind."""
+    target = Path(path).resolve()
+    pattern = f".{glob.escape(target.stem[:64])}.{'[0-9a-f]' * 8}{glob.escape(target.suffix)}"
+    with writing(path):
+        for leftover in target.parent.glob(pattern):
+            leftover.unlink(missing_ok=True)
+
+
+@contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """Name a file in any error of the system's."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """A temporary path with the same suffix, renamed to ``path`` if the block succeeds."""
@@ -33,12 +52,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
     # A script that SIGTERM would end anyway should not leave the file behind either.
     unhandled = [signal.SIGTERM] if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL else []
     try:
-        with removed_on_stop(temporary), stopping_at_once(*unhandled):
+        with writing(path), removed_on_stop(temporary), stopping_at_once(*unhandled):
             yield temporary
             with temporary.open("rb") as written:
                 os.fsync(written.fileno())
             temporary.replace(target)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
         temporary.unlink(missing_ok=True)

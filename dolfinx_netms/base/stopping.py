@@ -1,4 +1,4 @@
-"""Stopping at once on a signal, and leaving no temporary file.
+"""Stopping on a signal: at once and leaving no temporary file, or once a run is saved.
 
 Python runs its handlers only between bytecodes, so it would wait for MUMPS or a compiler to
 return. Ours is a few machine instructions: it removes the files that are being written, and exits.
@@ -61,6 +61,37 @@ def stopping_at_once(*signals: signal.Signals) -> Iterator[None]:
         _caught.difference_update(caught)
         for each in caught:
             signal.signal(each, before[each] or signal.SIG_DFL)
+
+
+class Stopped(SystemExit):
+    """The end of a process that put off a signal until its work was safe."""
+
+    def __init__(self, cause: signal.Signals, message: str) -> None:
+        super().__init__(128 + cause)
+        self.message = message
+
+
+@contextmanager
+def deferred(cause: signal.Signals) -> Iterator[list[int]]:
+    """In the block, a signal that would end the process is only added to a list.
+
+    One that is ignored, or has a handler of the user's, is left alone.
+    """
+    arrived: list[int] = []
+    before = signal.getsignal(cause)
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or not (cause in _caught or before in (signal.SIG_DFL, None)):
+        yield arrived
+        return
+    signal.signal(cause, lambda number, _: arrived.append(number))
+    # MPI and HDF5 need not expect their system calls to be interrupted.
+    signal.siginterrupt(cause, False)
+    try:
+        yield arrived
+    finally:
+        signal.signal(cause, before or signal.SIG_DFL)
+        if cause in _caught:
+            _libc().signal(int(cause), ctypes.c_void_p(_handler()[1]))
 
 
 @contextmanager

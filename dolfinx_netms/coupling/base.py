@@ -19,6 +19,7 @@ from dolfinx_netms.coupling.structure import GivenForms
 from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.equations.term import Term
 from dolfinx_netms.equations.unknowns import Unknown
+from dolfinx_netms.long_runs.variables import Variable
 from dolfinx_netms.problems.assembled import assembled
 from dolfinx_netms.problems.base import Problem
 from dolfinx_netms.problems.solution import Solution
@@ -69,6 +70,12 @@ class CoupledProblem(Problem[CoupledSolution]):
 
     def _unknowns(self) -> list[Unknown]:
         return [*super()._unknowns(), *self._continuum.unknowns]
+
+    def _variables(self) -> list[Variable]:
+        spaces = self._continuum.dofs.spaces
+        names = [f"p_{k}" for k in range(len(spaces))] if self._continuum.is_list else ["p"]
+        own = [Variable(name, space=V) for name, V in zip(names, spaces, strict=True)]
+        return super()._variables() + own
 
     def _fluid(self) -> tuple[Floats | None, Floats | None]:
         flow, _ = super()._fluid()

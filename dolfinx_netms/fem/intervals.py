@@ -16,7 +16,9 @@ from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.parallel import global_any, global_max
 
 
-def interval_mesh(comm: MPI.Comm, vertices: IndexMap, x: Floats, cells: Indices) -> mesh.Mesh:
+def interval_mesh(
+    comm: MPI.Comm, vertices: IndexMap, x: Floats, cells: Indices, *, for_forms: bool = True
+) -> mesh.Mesh:
     """The mesh of each rank's cells. Collective.
 
     Args:
@@ -24,6 +26,7 @@ def interval_mesh(comm: MPI.Comm, vertices: IndexMap, x: Floats, cells: Indices)
         vertices: How the vertices are shared.
         x: The coordinates of this rank's vertices and ghosts.
         cells: The two vertices of each of this rank's cells, by their local numbers.
+        for_forms: Whether every cell needs a length, even if that takes further points.
     """
     cells = np.array(cells, dtype=np.int32, order="C")
     cell_map = IndexMap(comm, len(cells))
@@ -31,7 +34,9 @@ def interval_mesh(comm: MPI.Comm, vertices: IndexMap, x: Floats, cells: Indices)
     links = graph.adjacencylist(cells)._cpp_object
     topology = cpp.mesh.Topology(mesh.CellType.interval, vertices, cell_map, links, numbers)
 
-    points, x, corners = _with_lengths(comm, vertices, x, cells)
+    points, x, corners = (
+        _with_lengths(comm, vertices, x, cells) if for_forms else (vertices, x, cells)
+    )
     element = basix.ufl.element("Lagrange", "interval", 1, shape=(3,))
     numbers = np.append(np.arange(*points.local_range, dtype=np.int64), points.ghosts)
     mapping = fem.coordinate_element(mesh.CellType.interval, 1)

@@ -18,6 +18,7 @@ from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.fem.forms import Snapshot
 from dolfinx_netms.forms.conditions import Conditions
+from dolfinx_netms.forms.domain import NetworkSpace
 from dolfinx_netms.forms.fields import Fields, is_nodal
 from dolfinx_netms.forms.functionals import (
     FormFunctional,
@@ -30,6 +31,7 @@ from dolfinx_netms.forms.functionals import (
 from dolfinx_netms.forms.solution import FormSolution
 from dolfinx_netms.forms.terms import FormTerms
 from dolfinx_netms.forms.undetermined import undetermined_rows
+from dolfinx_netms.long_runs.variables import Variable
 from dolfinx_netms.problems.base import Start
 from dolfinx_netms.problems.reuse import Reuse
 from dolfinx_netms.problems.solution import Solution
@@ -119,7 +121,8 @@ class FormProblem(Transient[FormSolution], Steady[FormSolution]):
             steps: How many, in a problem with storage.
             record: Named functionals to keep at every step, in ``FormSolution.records``.
             tol: The relative error allowed, instead of ten digits.
-            times: ``t_end``, ``t_start`` and ``save_at``, as for :meth:`TransientProblem.solve`.
+            times: ``t_end``, ``t_start``, ``save_at``, ``output`` and ``checkpoint``, as for
+                :meth:`TransientProblem.solve`.
         """
         if self._steady and (steps is not None or times):
             raise InputError("the problem has no storage, so it is steady and takes no steps")
@@ -283,6 +286,15 @@ class FormProblem(Transient[FormSolution], Steady[FormSolution]):
         make = partial(Equations, fields.unknowns, steady=self._steady)
         fixed = conditions.fixed | self._undetermined
         return self._reused("equations", make, terms, fixed), [conditions.loads(*parts)]
+
+    def _variables(self) -> list[Variable]:
+        spaces = [(f.name, f.function_space) for f in self._fields.unknown_of]
+        return [
+            Variable(name, V.domain.network, V, V.on_cells)
+            if isinstance(V, NetworkSpace)
+            else Variable(name, space=V)
+            for name, V in spaces
+        ]
 
     def _watches(self, initial: Floats | None, loads: int) -> Sequence[Watch]:
         return [_Display(self._fields)]

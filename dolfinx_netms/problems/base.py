@@ -19,6 +19,8 @@ from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.equations.records import Quantity, Record, checked_record
 from dolfinx_netms.equations.term import Term
 from dolfinx_netms.equations.unknowns import Unknown, Unknowns
+from dolfinx_netms.long_runs.long_run import LongRun
+from dolfinx_netms.long_runs.variables import Variable
 from dolfinx_netms.network.fields import Field, is_zero, nodal_values
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.problems.datum import absorbed, common_level, is_driven, is_nearly_steady
@@ -141,6 +143,10 @@ class Problem[Result](ABC):
         """The network's values, and any others."""
         return [self._reused("nodes", Unknown.on_nodes, self.network)]
 
+    def _variables(self) -> list[Variable]:
+        """The same as the user knows them, for files."""
+        return [Variable("u", self.network)]
+
     def _fluid(self) -> tuple[Floats | None, Floats | None]:
         """The flow along each edge, and that from each node into a continuum."""
         return read_flow(self.network, self.flow), None
@@ -260,10 +266,12 @@ class Problem[Result](ABC):
         record: Record | None,
         tol: float | None,
         controlled: Sequence[Quantity] = (),
+        long_run: LongRun | None = None,
     ) -> list[Result]:
         """Carry out a run. On a reduced space, ``tol`` also holds for what is controlled."""
         record = checked_record(record)
-        self._require_room(run, len(times), len(record))
+        kept = long_run.kept(times) if long_run else times
+        self._require_room(run, len(kept), len(record))
         steps = sorted(run.grid.shares(times))
         sums = [each for each in record.values() if isinstance(each, Quantity)]
         if len(sums) < len(record):
@@ -274,13 +282,16 @@ class Problem[Result](ABC):
         if tol is not None:
             accuracy = replace(accuracy, tol=require_positive("tol", tol), with_values=controlled)
         if tol is not None and not isinstance(self.space, Network):
-            estimates = self._enrich(run, times, tol, controlled)
+            checked = long_run.checked(times) if long_run else times
+            estimates = self._enrich(run, checked, tol, controlled)
+            if len(kept) < len(times):
+                estimates = [replace(each, by_time=each.by_time[-1:]) for each in estimates]
             accuracy = coarse_accuracy(tol, steps, accuracy.every_step)
 
         workspace = self._workspace
         workspace.iterations = None
         step_times = run.grid.step_times
-        saved = SavedStates(run.grid, times, len(run.loads))
+        saved = SavedStates(run.grid, kept, len(run.loads))
         records = Records(list(record.values()), len(run.loads), len(step_times), run.datum)
         # Meeting a tolerance leaves a response space nothing to warn of.
         is_checked = tol is not None and not isinstance(self.space, Network)
@@ -298,6 +309,7 @@ class Problem[Result](ABC):
                 estimates[load : load + 1],
                 workspace.settings,
                 ref(workspace),
+                long_run.output if long_run else None,
             )
             recorded = dict(zip(record, records.values[load, :, : steps + 1], strict=True))
             count = max(steps, 1) * len(run.loads)
@@ -305,7 +317,10 @@ class Problem[Result](ABC):
             return self._result(solution, saved.values[load])
 
         try:
-            march(run, workspace, accuracy, [saved, records, *watches])
+            if long_run:
+                long_run.march(run, workspace, accuracy, saved, records, watches)
+            else:
+                march(run, workspace, accuracy, [saved, records, *watches])
         except StepFailure as failure:
             if failure.reached is not None:
                 # The user's objects go back to the last step that was completed.
@@ -321,7 +336,7 @@ class Problem[Result](ABC):
         if self._steady:
             floating = run.first.equations.floating
             floating.warn_if_undetermined([values[0] for values in saved.values])
-        return [result(load, times, run.grid.steps) for load in range(len(run.loads))]
+        return [result(load, kept, run.grid.steps) for load in range(len(run.loads))]
 
     def _enrich(
         self, run: Run, times: Floats, tol: float, controlled: Sequence[Quantity]

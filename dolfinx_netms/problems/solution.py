@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ class History:
         estimates: The error estimate, once there is one.
         settings: The user's choices for the solvers.
         workspace: The problem's set-up, for as long as the problem keeps it.
+        output: The file that took the saved states, if only the last was kept here.
     """
 
     equations: Mapping[int, Equations]
@@ -53,6 +55,7 @@ class History:
     estimates: list[ErrorEstimate] = field(default_factory=list)
     settings: SolverSettings | None = None
     workspace: Callable[[], Workspace | None] | None = None
+    output: Path | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +68,7 @@ class Solution:
     Attributes:
         network: The network.
         space: The reduced space that was used, or None for the fine model.
-        times: The saved times.
+        times: The saved times. If the states went to an ``output``, only the last.
         step_times: The start and the end of every step.
         records: Each recorded number at ``step_times``.
         iterations: The fine solver's iterations, or in a nonlinear problem Newton's, as a mean per
@@ -287,6 +290,11 @@ class Solution:
         index = (
             len(self.times) - 1 if time is None else same_time(self.times, self.step_times, time)
         )
+        if index is None and self._history.output:
+            raise InputError(
+                f"t = {time:.12g} is not in memory: the saved states went to "
+                f"{self._history.output}, and the solution has only the last"
+            )
         if index is None:
             saved = np.array2string(self.times, threshold=10)
             raise InputError(f"t = {time:.12g} was not saved; give it in save_at. Saved: {saved}")

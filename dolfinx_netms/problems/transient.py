@@ -1,26 +1,48 @@
 """The methods of every transient problem."""
 
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import numpy.typing as npt
 
 from dolfinx_netms.base.arrays import Floats
-from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.errors import InputError, require_positive
+from dolfinx_netms.base.files import PathLike
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.equations.records import Quantity, Record, checked_record
+from dolfinx_netms.long_runs.files import Request, RunFiles
+from dolfinx_netms.long_runs.long_run import LongRun
+from dolfinx_netms.long_runs.store import CheckpointStore
+from dolfinx_netms.long_runs.trajectory import WrittenTrajectory
+from dolfinx_netms.network.graph import Network
 from dolfinx_netms.problems.base import Problem
 from dolfinx_netms.problems.solution import History
+from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.stepping.adaptive.control import Tolerances
-from dolfinx_netms.stepping.adaptive.integration import Wanted, integrate
+from dolfinx_netms.stepping.adaptive.integration import Trajectory, Wanted, integrate
 from dolfinx_netms.stepping.march import prepare
 from dolfinx_netms.stepping.run import Accuracy, Run
 from dolfinx_netms.stepping.times import TimeGrid, is_every_step, saved_times, time_grid
 from dolfinx_netms.systems.conditions import Load, listed_loads
+from dolfinx_netms.systems.system import System
 
 _USUAL_STEPS = 50
+
+
+def _request(
+    output: PathLike | None,
+    checkpoint: CheckpointStore | None,
+    save_at: Any,
+    *,
+    is_numbered: bool = False,
+) -> Request:
+    if output is not None and save_at is not None and not np.size(np.array(save_at, dtype=object)):
+        raise InputError(f"save_at is empty, so there is nothing to write to {output}")
+    return Request(output, checkpoint, is_numbered)
 
 
 class Transient[Result](Problem[Result]):
@@ -57,6 +79,8 @@ class Transient[Result](Problem[Result]):
         record: Record | None = None,
         tol: float | None = None,
         control: Sequence[Quantity] = (),
+        output: PathLike | None = None,
+        checkpoint: CheckpointStore | None = None,
     ) -> Result:
         """Take equal backward Euler steps. Collective.
 
@@ -72,9 +96,14 @@ class Transient[Result](Problem[Result]):
                 model. A multiscale space is enriched to meet it; the new one replaces ``space``,
                 and can be used again. The fine model stops there, instead of at ten digits.
             control: Rates and averages that must be within ``tol`` of their own size then, too.
+            output: An ``.xdmf`` file for ParaView, to which each saved state goes as it is found.
+                The solution then keeps only the last.
+            checkpoint: A :class:`Checkpoint`, from which the same call goes on where it stopped.
         """
+        request = _request(output, checkpoint, save_at)
         run, times = self._transient_run([Load()], steps, t_start, t_end, save_at, tol)
-        return self._solve(run, times, record, tol, control)[0]
+        long_run = self._long_run(request, run, times, record, tol)
+        return self._solve(run, times, record, tol, control, long_run)[0]
 
     @single_threaded
     def solve_many(
@@ -87,13 +116,18 @@ class Transient[Result](Problem[Result]):
         save_at: npt.ArrayLike | Literal["steps"] | None = None,
         record: Record | None = None,
         tol: float | None = None,
+        output: PathLike | None = None,
+        checkpoint: CheckpointStore | None = None,
     ) -> list[Result]:
         """Step several loads as one block. Collective.
 
-        The other arguments are those of :meth:`solve`, and ``tol`` holds for each load.
+        The other arguments are those of :meth:`solve`, and ``tol`` holds for each load. Each has
+        an output of its own: ``run.xdmf`` gives ``run_0.xdmf``, ``run_1.xdmf`` and so on.
         """
+        request = _request(output, checkpoint, save_at, is_numbered=True)
         run, times = self._transient_run(listed_loads(loads), steps, t_start, t_end, save_at, tol)
-        return self._solve(run, times, record, tol)
+        long_run = self._long_run(request, run, times, record, tol)
+        return self._solve(run, times, record, tol, long_run=long_run)
 
     @single_threaded
     def integrate(
@@ -106,6 +140,8 @@ class Transient[Result](Problem[Result]):
         save_at: npt.ArrayLike | Literal["steps"] | None = None,
         record: Record | None = None,
         petsc_options: Options | None = None,
+        output: PathLike | None = None,
+        checkpoint: CheckpointStore | None = None,
     ) -> Result:
         """Take fourth-order implicit steps, sized to meet a tolerance. Collective.
 
@@ -123,7 +159,10 @@ class Transient[Result](Problem[Result]):
                 empty list keeps none, not even the last, and ``"steps"`` those of every step.
             record: Named rates and averages to keep at every step, in ``Solution.records``.
             petsc_options: ``ts_arkimex_type`` (3 or 4) and ``ts_max_steps``, as for PETSc's TS.
+            output: As for :meth:`solve`.
+            checkpoint: Likewise.
         """
+        request = _request(output, checkpoint, save_at)
         if t_end is None:
             raise InputError("t_end must be a finite time after the start, not None")
         grid, initial = self._grid_and_initial([Load()], 1, t_start, t_end)
@@ -136,26 +175,77 @@ class Transient[Result](Problem[Result]):
         workspace = self._workspace
         workspace.iterations = None
         watches = self._watches(start.initial, 1)
-        path = integrate(
-            start.inputs,
-            workspace,
-            np.zeros(size) if start.initial is None else start.initial[:, 0],
-            start.level,
-            (grid.start, grid.end),
-            Wanted(times, list(record.values()), start.datum, watches),
-            tolerances,
-            self.dt,
-            petsc_options,
-        )
+        path = Trajectory()
+        with ExitStack() as stack:
+            if request:
+                facts = {
+                    "the method": "integrate",
+                    "t_start": float(grid.start),
+                    "t_end": float(grid.end),
+                    "rtol": float(rtol),
+                    "atol": atol and float(atol),
+                    "save_at": "every step" if times is None else "some times",
+                    **self._facts(None),
+                }
+                files = RunFiles(
+                    request,
+                    self._variables(),
+                    start.first,
+                    start.initial,
+                    start.datum,
+                    record,
+                    facts,
+                )
+                path = WrittenTrajectory(files, start.inputs, times, grid.end)
+                stack.enter_context(
+                    files.running(System.of(start.first.equations, workspace), watches)
+                )
+            integrate(
+                start.inputs,
+                workspace,
+                np.zeros(size) if start.initial is None else start.initial[:, 0],
+                start.level,
+                (grid.start, grid.end),
+                Wanted(times, list(record.values()), start.datum, watches),
+                tolerances,
+                self.dt,
+                petsc_options,
+                path,
+            )
         for watch in watches:
             watch.warn_if_exceeded()
         values = np.array(path.values) if path.values else np.zeros((0, 0))
-        history = History(path.equations, values[:, :size], start.datum, path.balances)
+        history = History(
+            path.equations,
+            values[:, :size],
+            start.datum,
+            path.balances,
+            output=None if output is None else Path(output),
+        )
         records = dict(zip(record, np.hstack(path.records), strict=True))
         solution = self._solution(
             history, np.array(path.times), np.array(path.step_times), records, path.steps
         )
         return self._result(solution, values)
+
+    def _facts(self, tol: float | None) -> dict[str, Any]:
+        """What a checkpoint must know of the model."""
+        model = (
+            "the network itself" if isinstance(self.space, Network) else type(self.space).__name__
+        )
+        # Meeting a tolerance may grow the space.
+        if tol is None and isinstance(self.space, MultiscaleSpace):
+            model += f" of {self.space.num_functions} functions"
+        return {"the space": model, "tol": None if tol is None else require_positive("tol", tol)}
+
+    def _long_run(
+        self, request: Request, run: Run, times: Floats, record: Record | None, tol: float | None
+    ) -> LongRun | None:
+        if not request:
+            return None
+        return LongRun(
+            request, self._variables(), run, times, checked_record(record), self._facts(tol)
+        )
 
     def _transient_run(
         self,

@@ -76,16 +76,19 @@ def nearest_unknowns(step: Step, y: Floats) -> Floats:
     return step.system.space.nearest(np.nan_to_num(y) - lift)[:, None]
 
 
-def backward_euler(run: Run, system: System, newton: Newton) -> Iterator[Advance]:
-    """The start of a run, and the end of each of its steps. Collective."""
+def backward_euler(
+    run: Run, system: System, newton: Newton, done: int = 0, reached: Advance | None = None
+) -> Iterator[Advance]:
+    """The start of a run and the end of each step, or those after one that is done. Collective."""
     grid = run.grid
-    yield (reached := Advance(system, initial_state(run)))
     stored: Stored | None = None
-    if run.initial is None and system.equations.stores_linearly:
-        stored = nothing_stored(system, len(run.loads))
+    if reached is None:
+        yield (reached := Advance(system, initial_state(run)))
+        if run.initial is None and system.equations.stores_linearly:
+            stored = nothing_stored(system, len(run.loads))
     series = Extrapolation(system.equations.network.comm)
 
-    for number in range(1, grid.steps + 1):
+    for number in range(done + 1, grid.steps + 1):
         instant = run.instant(number)
         if has_changed := instant.equations is not system.equations:
             system = System.of(instant.equations, system.workspace)

@@ -1,6 +1,7 @@
 """Carrying out a run by the cheapest stepper, and keeping what is wanted of its states."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
+from itertools import groupby
 
 import numpy as np
 from dolfinx.common import Timer
@@ -11,7 +12,7 @@ from dolfinx_netms.stepping import krylov
 from dolfinx_netms.stepping.backward_euler import Advance, StepFailure, backward_euler
 from dolfinx_netms.stepping.modal import modal_path
 from dolfinx_netms.stepping.newton import Newton
-from dolfinx_netms.stepping.observers import Observer, SavedStates
+from dolfinx_netms.stepping.observers import Observer, Past, SavedStates
 from dolfinx_netms.stepping.run import Accuracy, Run
 from dolfinx_netms.stepping.steady import steady_state
 from dolfinx_netms.systems.system import System
@@ -24,31 +25,60 @@ _RATE_MARGIN = 3e-3
 
 
 def march(
-    run: Run, workspace: Workspace, accuracy: Accuracy, observers: Sequence[Observer]
+    run: Run,
+    workspace: Workspace,
+    accuracy: Accuracy,
+    observers: Sequence[Observer],
+    past: Past | None = None,
 ) -> None:
-    """Show the observers every state of a run on a workspace's space. Collective."""
+    """Show the observers each state of a run on a workspace's space, after any past. Collective."""
     system = System.of(run.first.equations, workspace)
     with Timer("netms: solve"):
-        for loads in krylov.groups(run, system, accuracy):
+        for loads in _level_groups(krylov.groups(run, system, accuracy), past):
             if not workspace.holds(system.equations):
                 system = System.of(system.equations, workspace)
             try:
-                _show(run.select(loads), loads, system, accuracy, observers)
+                _show(run.select(loads), loads, system, accuracy, observers, past)
             except StepFailure as failure:
                 failure.load = loads.start
                 raise
 
 
+def _level_groups(groups: Sequence[slice], past: Past | None) -> Iterator[slice]:
+    """The groups, cut wherever one load has come further than the next."""
+    for group in groups:
+        for _, level in groupby(
+            range(group.start, group.stop), lambda k: past and past.steps_done(k)
+        ):
+            loads = list(level)
+            yield slice(loads[0], loads[-1] + 1)
+
+
 def _show(
-    run: Run, loads: slice, system: System, accuracy: Accuracy, observers: Sequence[Observer]
+    run: Run,
+    loads: slice,
+    system: System,
+    accuracy: Accuracy,
+    observers: Sequence[Observer],
+    past: Past | None,
 ) -> None:
-    if krylov.pays(run, system, accuracy):
-        system = krylov.reduce(run, system, accuracy) or system
-    if path := modal_path(run, system):
-        for observer in observers:
-            observer.observe_path(loads, path)
-        return
-    for step, advance in enumerate(_advances(run, system, accuracy)):
+    done = past.steps_done(loads.start) if past else 0
+    # A short cut costs the same from the start as from any later step.
+    if done < run.grid.steps:
+        if krylov.pays(run, system, accuracy):
+            system = krylov.reduce(run, system, accuracy) or system
+        if path := modal_path(run, system):
+            for observer in observers:
+                observer.observe_path(loads, path)
+            return
+    newton = _newton(run, system, accuracy)
+    if run.grid.is_steady:
+        advances = iter([Advance(system, steady_state(run, system, newton))])
+    elif past and done:
+        advances = backward_euler(run, system, newton, done, past.replay(run, loads, system))
+    else:
+        advances = backward_euler(run, system, newton)
+    for step, advance in enumerate(advances, start=done and done + 1):
         for observer in observers:
             observer.observe(step, loads, advance)
 
@@ -62,7 +92,7 @@ def prepare(run: Run, workspace: Workspace, accuracy: Accuracy) -> None:
         system.defect(system.solver(shift), system.operator(shift), shift)
 
 
-def _advances(run: Run, system: System, accuracy: Accuracy) -> Iterable[Advance]:
+def _newton(run: Run, system: System, accuracy: Accuracy) -> Newton:
     # Newton's method bounds its own error with room to spare.
     margin = _MARGIN if system.equations.is_linear or run.grid.is_steady else 1.0
     tol = accuracy.tol and margin * accuracy.tol / run.grid.steps
@@ -72,10 +102,7 @@ def _advances(run: Run, system: System, accuracy: Accuracy) -> Iterable[Advance]
     if not (system.equations.is_linear or space.is_reduced) and policy.is_tiny(space.size):
         # All digits cost next to nothing, as they do in a linear problem of this size.
         tol = None
-    newton = Newton(tol, balanced=bool(accuracy.with_values))
-    if run.grid.is_steady:
-        return [Advance(system, steady_state(run, system, newton))]
-    return backward_euler(run, system, newton)
+    return Newton(tol, balanced=bool(accuracy.with_values))
 
 
 def values_at(run: Run, workspace: Workspace, accuracy: Accuracy, times: Floats) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.spaces.modal import ModalSpace
-from dolfinx_netms.stepping.backward_euler import initial_state
+from dolfinx_netms.stepping.backward_euler import Advance, initial_state
 from dolfinx_netms.stepping.run import Run
 from dolfinx_netms.systems.system import State, System
 
@@ -51,6 +51,10 @@ class Path:
         x, levels = (each[:, step - 1].T.copy() for each in (self.x, self.levels))
         grid = self.run.grid
         return State(grid.time(step), self.run.instant(step), self.system.space, x, levels, grid.dt)
+
+    def advance(self, step: int) -> Advance:
+        """The same, with the state that the step began with."""
+        return Advance(self.system, self.state(step), self.state(step - 1) if step else None)
 
 
 def modal_path(run: Run, system: System) -> Path | None:

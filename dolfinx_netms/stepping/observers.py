@@ -12,6 +12,7 @@ from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.equations.records import Functional, Quantity
 from dolfinx_netms.stepping.backward_euler import Advance
 from dolfinx_netms.stepping.modal import Path
+from dolfinx_netms.stepping.run import Run
 from dolfinx_netms.stepping.times import TimeGrid
 from dolfinx_netms.systems.functionals import Functionals, weighted_sums
 from dolfinx_netms.systems.inputs import Instant
@@ -34,6 +35,16 @@ class Watch(Observer, Protocol):
 
     def warn_if_exceeded(self) -> None:
         """Say it. Collective."""
+
+
+class Past(Protocol):
+    """The steps of a run that were taken before it was stopped."""
+
+    def steps_done(self, load: int) -> int:
+        """How many a load has behind it."""
+
+    def replay(self, run: Run, loads: slice, system: System) -> Advance:
+        """Let the observers catch up with the run of some loads. Returns its last step so far."""
 
 
 @dataclass(frozen=True)
@@ -139,8 +150,7 @@ class SavedStates:
 
     def observe_path(self, loads: slice, path: Path) -> None:
         for step in sorted(self._shares):
-            before = path.state(step - 1) if step else None
-            self.observe(step, loads, Advance(path.system, path.state(step), before))
+            self.observe(step, loads, path.advance(step))
 
     def _add(self, load: int, row: int, share: float, y: Floats) -> None:
         if self._count == 1 and share == 1:

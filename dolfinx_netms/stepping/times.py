@@ -33,6 +33,11 @@ class TimeGrid:
         """The start and the end of every step; for a steady run, just 0."""
         return np.linspace(self.start, self.end, 1 if self.is_steady else self.steps + 1)
 
+    @property
+    def slack(self) -> float:
+        """How far a time may be from the end of a step, and still be that."""
+        return _slack(self.start, self.end, self.dt) * self.dt
+
     def time(self, step: int) -> float:
         """The time at the end of a step. Step 0 is the start."""
         return self.end if step == self.steps else self.start + step * self.dt

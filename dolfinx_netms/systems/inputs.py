@@ -77,6 +77,7 @@ class Tape:
         keep: Whether the run may be wanted again.
 
     Attributes:
+        has_update: Whether reading a step calls the user's ``update``.
         is_live: Whether terms call the user's functions, which ``update`` must set for each step.
         amplitudes: By load, a table of steps by terms; None unless the inputs are separable.
     """
@@ -91,6 +92,7 @@ class Tape:
         keep: bool,
     ) -> None:
         self.first = first
+        self.has_update = bool(inputs.update)
         self.is_live = bool(inputs.update) and not first.equations.is_linear
         self.amplitudes: list[Floats] | None = None
         self._time_of = time_of
@@ -129,7 +131,8 @@ class Tape:
         if self._inputs is None:
             raise InputError(
                 f"the inputs that update set after t = {self._time_of(len(self._instants)):g} were "
-                "too large to keep; give tol to solve, which estimates the error during the run"
+                "too large to keep, or came before a checkpoint; give tol to solve, which "
+                "estimates the error during the run"
             )
         instant = self._inputs.at(self._time_of(step))
         if self._inputs.update and not instant.equations.is_linear:
@@ -138,6 +141,10 @@ class Tape:
         elif self._keep:
             self._note(step, instant)
         return instant
+
+    def keep_little(self) -> None:
+        """Keep next to no further inputs, in a run whose memory must not grow."""
+        self._room = min(self._room, _TAPE_BYTES // 64)
 
     def close(self) -> None:
         """End the run: the user's ``update`` is never called again, unless its terms need that."""

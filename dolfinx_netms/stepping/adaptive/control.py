@@ -19,6 +19,8 @@ _MARGIN = 0.2
 _STEPS_PER_SIZE = 6
 #: A jump in the loads is crossed in fewer steps of the least size than this.
 _STEPS_AT_A_JUMP = 200
+#: A run goes on from its values alone by backward Euler steps of this share of its next step.
+_RESTART = 1e-3
 _TOO_ROUGH = (
     "the loads or the solution are too rough there, or the linear solver too noisy; if the loads "
     "jump, end the run there and start another"
@@ -64,6 +66,31 @@ class Span:
     only_decays: bool
 
 
+@dataclass
+class Progress:
+    """How far a run has come, and all else that its next steps depend on but the values.
+
+    Attributes:
+        accuracy: The relative error that its tolerances amount to.
+        euler_step: The size of the backward Euler steps that began it.
+        offset: The time that they took.
+        position: The share of the rest that is done.
+        size: That of the next step.
+        uses: How often that size has been used in a row.
+        at_least: How many steps in a row had the least size.
+        largest: The largest size of the values so far.
+    """
+
+    accuracy: float = 0.0
+    euler_step: float = 0.0
+    offset: float = 0.0
+    position: float = 0.0
+    size: float = 0.0
+    uses: int = 0
+    at_least: int = 0
+    largest: float = 0.0
+
+
 def _power_of_two_below(value: float) -> float:
     return float(2.0 ** np.floor(np.log2(value)))
 
@@ -84,18 +111,22 @@ def _euler_step(stepper: RungeKutta, span: Span, first: float, accuracy: float) 
     raise ConvergenceError(f"the loads have no bound at the start, t = {span.start:g}")
 
 
-def _begin(stepper: RungeKutta, initial: Floats, span: Span, dt: float) -> None:
+def _begin(
+    stepper: RungeKutta, initial: Floats, span: Span, dt: float, elapsed: float = 0.0
+) -> None:
     for tries in range(6):
         try:
-            return stepper.begin(initial, dt / 10**tries)
+            return stepper.begin(initial, dt / 10**tries, elapsed)
         except LostInRoundOff:
             # This uses up the margin in dt, which constant loads do not need.
             if span.varies:
                 raise
-            return stepper.begin(initial, 50 * dt)
+            return stepper.begin(initial, 50 * dt, elapsed)
         except NoConvergence as failure:
             cause = failure
-    raise ConvergenceError(f"Newton's method failed at the start, t = {span.start:g}: {cause}")
+    raise ConvergenceError(
+        f"Newton's method failed at the start, t = {span.start + elapsed:g}: {cause}"
+    )
 
 
 def _is_jump(stepper: RungeKutta, step: float, length: float) -> bool:
@@ -108,11 +139,13 @@ def _is_jump(stepper: RungeKutta, step: float, length: float) -> bool:
 class _ErrorControl:
     """Judges attempts, against the largest size of the values so far. Collective."""
 
-    def __init__(self, stepper: RungeKutta, span: Span, tolerances: Tolerances) -> None:
+    def __init__(
+        self, stepper: RungeKutta, span: Span, tolerances: Tolerances, progress: Progress
+    ) -> None:
         self._stepper = stepper
         self._span = span
         self._tolerances = tolerances
-        self._largest = 0.0
+        self._progress = progress
         self.failure: NoConvergence | None = None
 
     def excess(self, end: float, dt: float) -> float:
@@ -132,65 +165,83 @@ class _ErrorControl:
                 "rescale the coefficients or loads"
             )
         # Rejected steps count too: they tell the scale of a load that sets in on a zero state.
-        self._largest = max(self._largest, *sizes)
+        largest = self._progress.largest = max(self._progress.largest, *sizes)
         rtol, atol = self._tolerances.rtol, self._tolerances.atol
-        allowed = (rtol * self._largest if atol is None else atol) + rtol * sizes[-1]
+        allowed = (rtol * largest if atol is None else atol) + rtol * sizes[-1]
         return error / max(_MARGIN * allowed, 1e-290)
 
 
 def adaptive_steps(
-    stepper: RungeKutta, initial: Floats, span: Span, order: int, tolerances: Tolerances
+    stepper: RungeKutta,
+    initial: Floats,
+    span: Span,
+    order: int,
+    tolerances: Tolerances,
+    at: Progress,
 ) -> Iterator[float]:
-    """Take steps, and yield the time after each. Collective.
+    """Take steps from some values, and yield the time after each. Collective.
 
     Steps are the run divided by powers of two, and begin at multiples of their size. So few sizes
-    are factorised, and the last step ends at the end.
+    are factorised, and the last step ends at the end. ``at`` is kept up to date. If it is that of
+    an earlier run, the values are those that it had reached.
     """
     accuracy = tolerances.rtol
     first = min(span.first, span.longest)
-    if tolerances.atol is not None and (norm := global_norm(stepper.comm, initial)):
-        share = tolerances.atol * stepper.comm.allreduce(len(initial)) ** 0.5 / norm
-        accuracy = max(min(accuracy, share), 0.01 * _TIGHTEST)
-    dt = _euler_step(stepper, span, first, accuracy)
-    _begin(stepper, initial, span, dt)
-    offset = stepper.elapsed
+    is_restart = bool(at.position)
+    if not is_restart:
+        if tolerances.atol is not None and (norm := global_norm(stepper.comm, initial)):
+            share = tolerances.atol * stepper.comm.allreduce(len(initial)) ** 0.5 / norm
+            accuracy = max(min(accuracy, share), 0.01 * _TIGHTEST)
+        at.accuracy = float(accuracy)
+        at.euler_step = float(_euler_step(stepper, span, first, accuracy))
+        _begin(stepper, initial, span, at.euler_step)
+        at.offset = stepper.elapsed
+    accuracy, dt, offset = at.accuracy, at.euler_step, at.offset
     length = span.end - span.start - offset
 
     # Where modes only decay, L-stable steps of h leave an error of about (h / t)^order / 50 at the
     # time t, however stiff the network is. Nothing shorter is needed.
-    size = enough = _power_of_two_below(min(2 * accuracy ** (1 / order), 0.25) * first / length)
+    enough = _power_of_two_below(min(2 * accuracy ** (1 / order), 0.25) * first / length)
     most = _power_of_two_below(min(1.01 * span.longest / length, 1.0))
-    if not span.only_decays:
-        size = min(size, _power_of_two_below(min(span.earliest, 1e4 * dt) / length))
-    control = _ErrorControl(stepper, span, tolerances)
-    position = 0.0
-    uses = at_least = 0
-    while position < 1:
-        least = max(enough, 1e-14 * position)
+    if not is_restart:
+        at.size = enough
+        if not span.only_decays:
+            at.size = min(enough, _power_of_two_below(min(span.earliest, 1e4 * dt) / length))
+    control = _ErrorControl(stepper, span, tolerances, at)
+
+    def attempt() -> float:
+        end, step = offset + (at.position + at.size) * length, at.size * length
+        if is_restart:
+            elapsed = offset + at.position * length
+            _begin(stepper, initial, span, _RESTART * step, elapsed)
+            step -= stepper.elapsed - elapsed
+        return control.excess(end, step)
+
+    while at.position < 1:
+        least = max(enough, 1e-14 * at.position)
         if not span.only_decays:
             # No step meets the tolerance across a jump, but in one this short nothing is lost.
-            negligible = max(1e-3 * accuracy, 1e-14) * max(position, 1e4 * dt / length)
+            negligible = max(1e-3 * accuracy, 1e-14) * max(at.position, 1e4 * dt / length)
             least = max(negligible, 8 * np.spacing(abs(span.start)) / length * span.varies)
-        least = min(_power_of_two_below(least), size)
-        while (excess := control.excess(offset + (position + size) * length, size * length)) > 1:
-            if size == least:
-                break
-            uses = 0
-            size = max(size / 4, least)
-        at_least = at_least + 1 if size == least and not span.only_decays else 0
-        is_rough = at_least and not _is_jump(stepper, least * length, offset + length)
-        if control.failure or is_rough or at_least > _STEPS_AT_A_JUMP:
+        least = min(_power_of_two_below(least), at.size)
+        while (excess := attempt()) > 1 and at.size != least:
+            at.uses = 0
+            at.size = max(at.size / 4, least)
+        is_restart = False
+        at.at_least = at.at_least + 1 if at.size == least and not span.only_decays else 0
+        is_rough = at.at_least and not _is_jump(stepper, least * length, offset + length)
+        if control.failure or is_rough or at.at_least > _STEPS_AT_A_JUMP:
             cause = f"Newton's method failed: {control.failure}" if control.failure else _TOO_ROUGH
             now = span.start + stepper.elapsed
             raise ConvergenceError(f"no step meets the tolerance at t = {now:g}: {cause}")
         stepper.accept()
-        position += size
-        yield span.end if position == 1 else min(span.start + stepper.elapsed, span.end)
-        uses += 1
+        at.position += at.size
+        at.uses += 1
         room = excess ** (-1 / order) if excess else np.inf
-        for growth in (8, 4, 2) if uses >= _STEPS_PER_SIZE else (8, 4):
-            longer = growth * size
-            if growth <= 0.9 * room and longer <= most and position % longer == 0:
-                uses = 0
-                size = longer
+        for growth in (8, 4, 2) if at.uses >= _STEPS_PER_SIZE else (8, 4):
+            longer = growth * at.size
+            if growth <= 0.9 * room and longer <= most and at.position % longer == 0:
+                at.uses = 0
+                at.size = longer
                 break
+        yield span.end if at.position == 1 else min(span.start + stepper.elapsed, span.end)

@@ -1,7 +1,8 @@
 """A run with error-controlled steps, and what is kept of them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from dolfinx.common import Timer
@@ -14,13 +15,13 @@ from dolfinx_netms.base.resources import report_progress, require_memory
 from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.equations.records import Quantity
 from dolfinx_netms.linalg.policy import without_dashes
-from dolfinx_netms.stepping.adaptive.control import Span, Tolerances, adaptive_steps
+from dolfinx_netms.stepping.adaptive.control import Progress, Span, Tolerances, adaptive_steps
 from dolfinx_netms.stepping.adaptive.runge_kutta import RungeKutta
 from dolfinx_netms.stepping.adaptive.tableaux import TABLEAUX
 from dolfinx_netms.stepping.backward_euler import Advance
 from dolfinx_netms.stepping.observers import Balance, Observer, Records, saved_state
 from dolfinx_netms.systems.inputs import Inputs, Instant
-from dolfinx_netms.systems.system import State
+from dolfinx_netms.systems.system import State, System
 from dolfinx_netms.systems.workspace import Workspace
 
 #: Loads that change are looked at in at least this many steps.
@@ -48,26 +49,44 @@ class Wanted:
     observers: Sequence[Observer] = ()
 
 
-@dataclass
 class Trajectory:
-    """What was kept: values, equations and balances by saved time, and records by step."""
+    """What is kept: values, equations and balances by saved time, and records by step.
 
-    step_times: list[float]
-    records: list[Floats]
-    steps: int = 0
-    times: list[float] = field(default_factory=list)
-    values: list[Floats] = field(default_factory=list)
-    equations: dict[int, Equations] = field(default_factory=dict)
-    balances: dict[int, Balance] = field(default_factory=dict)
+    Args:
+        keeps_all: Whether a saved state stays when the next one comes.
+
+    Attributes:
+        count: How many states have been saved.
+    """
+
+    def __init__(self, *, keeps_all: bool = True) -> None:
+        self.keeps_all = keeps_all
+        self.steps = self.count = 0
+        self.step_times: list[float] = []
+        self.records: list[Floats] = []
+        self.times: list[float] = []
+        self.values: list[Floats] = []
+        self.equations: dict[int, Equations] = {}
+        self.balances: dict[int, Balance] = {}
 
     def save(self, advance: Advance) -> None:
         """Keep another state. Collective."""
         values, balance = saved_state(advance, 0, advance.state.values()[:, 0])
+        if not self.keeps_all:
+            self.times, self.values = [], []
         self.equations[len(self.times)] = balance.equations
         if advance.before is not None:
             self.balances[len(self.times)] = balance
         self.times.append(advance.state.time)
         self.values.append(values)
+        self.count += 1
+
+    def resume(self, system: System) -> tuple[Progress, Floats] | None:
+        """Take in what an earlier run kept, if any did. Returns where it stopped. Collective."""
+        return None
+
+    def end_step(self, system: System, progress: Progress, state: Callable[[], State]) -> None:
+        """Be told that all of a step has been kept. Collective."""
 
 
 def integrate(
@@ -80,35 +99,42 @@ def integrate(
     tolerances: Tolerances,
     max_step: float | None,
     petsc_options: Options | None,
-) -> Trajectory:
+    path: Trajectory,
+) -> None:
     """Integrate one load over an interval, from values that may all lie near a level. Collective.
 
-    ``max_step`` holds only if the load changes in time.
+    What is wanted goes into the path. ``max_step`` holds only if the load changes in time.
     """
     order, limit = _read_options(petsc_options)
     start, end = interval
     equations = inputs.equations
     times = np.array([start]) if wanted.times is None else wanted.times
-    _require_room(equations, len(times))
+    _require_room(equations, len(times) if path.keeps_all else 1)
     stepwise = bool(wanted.quantities) or wanted.times is None
     span = _span(inputs, interval, times, level, max_step, stepwise=stepwise)
     stepper = RungeKutta(inputs, workspace, start, TABLEAUX[order], _STAGE_SHARE * tolerances.rtol)
 
     state = State.of_values(start, Instant(equations, [[]]), initial[:, None])
     recorder = Records(wanted.quantities, 1, 0, wanted.datum)
-    path = Trajectory([start], [recorder.measure(stepper.system, state)])
-    for _ in times[times <= start]:
-        path.save(Advance(stepper.system, state))
+    if past := path.resume(stepper.system):
+        progress, initial = past
+        state = State.of_values(path.step_times[-1], state.instant, initial[:, None])
+    else:
+        progress = Progress()
+        path.step_times.append(start)
+        path.records.append(recorder.measure(stepper.system, state))
+        for _ in times[times <= start]:
+            path.save(Advance(stepper.system, state))
     kept = int(np.clip(_KEPT_UNKNOWNS // max(stepper.system.space.size, 1), 2, 8))
     with Timer("netms: integrate"), workspace.keeping_solvers(kept):
-        for now in adaptive_steps(stepper, initial, span, order, tolerances):
+        for now in adaptive_steps(stepper, initial, span, order, tolerances, progress):
             path.steps += 1
-            if path.steps == limit and now < end:
+            if path.steps >= limit and now < end:
                 raise ConvergenceError(
                     f"{limit:,} steps reached only t = {now:g} of {end:g}; loosen rtol or atol, "
                     "or raise ts_max_steps in petsc_options"
                 )
-            for time in times[len(path.times) : np.searchsorted(times, now, side="right")]:
+            for time in times[path.count : np.searchsorted(times, now, side="right")]:
                 path.save(stepper.advance(time))
             # The first steps pass over what dies out before anything is asked for.
             if now > path.step_times[-1] and not (stepwise and now < start + span.first):
@@ -120,10 +146,10 @@ def integrate(
                 if wanted.times is None:
                     _require_room(equations, len(path.times))
                     path.save(stepper.advance(now))
+            path.end_step(stepper.system, progress, partial(stepper.state, now))
             report_progress("time steps", int(1000 * (now - start) / (end - start)), 1000)
     if not equations.is_linear:
         equations.show(state.values()[:, 0])
-    return path
 
 
 def _read_options(options: Options | None) -> tuple[int, int]:

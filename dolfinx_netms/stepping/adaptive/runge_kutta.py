@@ -148,23 +148,25 @@ class RungeKutta:
         self._stated_for = equations
         return bool(self._inputs.update) and (has_changed or not equations.stores_linearly)
 
-    def begin(self, initial: Floats, dt: float) -> None:
-        """Take a few short backward Euler steps.
+    def begin(self, initial: Floats, dt: float, elapsed: float = 0.0) -> None:
+        """Take a few short backward Euler steps, from some values at an elapsed time.
 
         These project the initial values on the space and settle the nodes that store nothing, with
         no need to invert a mass matrix that may be singular.
         """
         self._initial = initial
-        self._needs_restating(dt)
+        self._needs_restating(elapsed + dt)
         self._newton.tol = None if self.system.equations.is_linear else _EULER_TOL
-        point = self._stage(dt, dt, self.system.stored_in(initial[:, None]), None)
+        point = self._stage(elapsed + dt, dt, self.system.stored_in(initial[:, None]), None)
         for number in range(2, _EULER_STEPS + 1):
             before = point
-            if self._needs_restating(number * dt):
+            if self._needs_restating(elapsed + number * dt):
                 before = self._restate(point, point[self._values])
-            point = self._stage(number * dt, dt, self._stored(before), before[self._x, None])
+            point = self._stage(
+                elapsed + number * dt, dt, self._stored(before), before[self._x, None]
+            )
         self._newton.tol = None if self.system.equations.is_linear else self._tol
-        self.elapsed = _EULER_STEPS * dt
+        self.elapsed = elapsed + _EULER_STEPS * dt
         self._before = self._after = self._tried = (self.elapsed, point, (point - before) / dt)
 
     def attempt(self, end: float, dt: float) -> tuple[float, list[Floats]]:

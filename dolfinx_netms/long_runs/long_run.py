@@ -1,0 +1,239 @@
+"""The observer that writes a run of equal steps to its files, and gives it back its past."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.resources import report_progress
+from dolfinx_netms.equations.records import Record
+from dolfinx_netms.long_runs.digests import Digest, of_table
+from dolfinx_netms.long_runs.files import Request, RunFiles
+from dolfinx_netms.long_runs.journal import NOT_KEPT, Entry, Journal
+from dolfinx_netms.long_runs.variables import Variable
+from dolfinx_netms.stepping.backward_euler import Advance
+from dolfinx_netms.stepping.march import march
+from dolfinx_netms.stepping.modal import Path
+from dolfinx_netms.stepping.observers import Records, SavedStates, Watch, saved_state
+from dolfinx_netms.stepping.run import Accuracy, Run
+from dolfinx_netms.systems.inputs import Instant
+from dolfinx_netms.systems.system import State, System
+from dolfinx_netms.systems.workspace import Workspace
+
+#: A space is enriched against the fine model's states, and this many of them are held for that.
+_CHECKED_TIMES = 48
+
+
+class LongRun:
+    """Making one checks the files, and writes nothing. All is collective.
+
+    Args:
+        request: What to write.
+        variables: The problem's.
+        run: The run.
+        times: Its saved times.
+        record: What it records.
+        facts: What else a checkpoint's run must have in common with this one, by name.
+
+    Attributes:
+        output: Where the saved states go, if not to memory.
+    """
+
+    def __init__(
+        self,
+        request: Request,
+        variables: Sequence[Variable],
+        run: Run,
+        times: Floats,
+        record: Record,
+        facts: Mapping[str, Any],
+    ) -> None:
+        grid = run.grid
+        facts = {"the method": "solve", "t_start": float(grid.start), "dt": float(grid.dt), **facts}
+        self._files = files = RunFiles(
+            request, variables, run.first, run.initial, run.datum, record, facts
+        )
+        self._journal = files.journal
+        self._run = run
+        self._times = times
+        self.output = files.output
+        self._streamed = grid.shares(times) if self.output else {}
+        self._kept = set(grid.shares(self.kept(times))) if self._journal else set()
+        #: Each load's last state that went to its series, which the next may be interpolated from.
+        self._earlier: dict[int, Floats] = {}
+        self._previous: tuple[int, State | None, list[Floats]] = (0, None, [])
+        if self._journal:
+            self._check_past(self._journal)
+
+    def _check_past(self, journal: Journal) -> None:
+        run, grid = self._run, self._run.grid
+        for load, entry in journal.latest.items():
+            if entry.step > grid.steps:
+                cause = f"it has reached t = {entry.time:g}, and this run ends at {grid.end:g}"
+                raise journal.refusal(cause, "run")
+            if not run.tape.has_update:
+                self._verify(entry, run.instant(entry.step).single(load))
+                run.first.equations.show(
+                    entry.values if run.initial is None else run.initial[:, load]
+                )
+            if self.output:
+                until = grid.time(entry.step)
+                wanted = self._times[self._times <= until + grid.slack]
+                self._files.series[load].resume(wanted, until, grid.slack)
+
+    def kept(self, times: Floats) -> Floats:
+        """Those of the saved times whose states stay in memory."""
+        return times[-1:] if self.output else times
+
+    def checked(self, times: Floats) -> Floats:
+        """Those at which a reduced space is held to a tolerance. Errors change fastest early on."""
+        if not self.output or len(times) <= _CHECKED_TIMES:
+            return times
+        ranks = [
+            spread(1, len(times), _CHECKED_TIMES // 2) for spread in (np.geomspace, np.linspace)
+        ]
+        return times[np.unique(np.round(ranks).astype(int)) - 1]
+
+    def march(
+        self,
+        run: Run,
+        workspace: Workspace,
+        accuracy: Accuracy,
+        saved: SavedStates,
+        records: Records,
+        watches: Sequence[Watch],
+    ) -> None:
+        """Carry out the run, or what is left of it."""
+        self._saved, self._records, self._workspace = saved, records, workspace
+        self._accurate = {*accuracy.steps, run.grid.steps}
+        if self.output:
+            run.tape.keep_little()
+        if self._journal and self._journal.latest:
+            known = self._journal.arrays["records"][..., : run.grid.steps + 1]
+            records.values[..., : known.shape[-1]] = known
+        with self._files.running(System.of(run.first.equations, workspace), watches):
+            march(run, workspace, accuracy, [saved, records, *watches, self], self)
+
+    def steps_done(self, load: int) -> int:
+        latest = self._journal.latest if self._journal else {}
+        return latest[load].step if load in latest else 0
+
+    def replay(self, run: Run, loads: slice, system: System) -> Advance:
+        journal = self._journal
+        assert journal
+        numbers = range(loads.start, loads.stop)
+        for load in numbers:
+            for entry in self._past(journal, load):
+                if entry.seen is not None:
+                    self._files.show(system, entry.seen)
+                instant = self._run.instant(max(entry.step, 1))
+                advance = entry.advance(system, instant.single(load))
+                if entry is journal.latest[load] and run.tape.has_update:
+                    self._verify(entry, advance.state.instant)
+                self._saved.observe(entry.step, slice(load, load + 1), advance)
+            self._stream(entry.step, slice(load, load + 1), advance)
+        self._files.show(system, entry.values)
+        if self._workspace.iterations is None:
+            self._workspace.iterations = journal.notes["iterations"]
+        values = [journal.latest[load].values for load in numbers]
+        own = Instant(instant.equations, instant.loads[loads])
+        state = State.of_values(entry.time, own, np.array(values).T)
+        self._previous = (loads.start, state, values)
+        return Advance(system, state)
+
+    def _past(self, journal: Journal, load: int) -> Iterator[Entry]:
+        """The steps of a load that this run's solution needs, and its latest."""
+        latest = journal.latest[load]
+        missing = {step for step in self._kept if step <= latest.step}
+        for entry in journal.saved(load):
+            if entry.step in missing:
+                missing.remove(entry.step)
+                if entry.step < latest.step:
+                    yield entry
+        if earlier := missing - {latest.step}:
+            raise journal.refusal(NOT_KEPT.format(self._run.grid.time(min(earlier))), "run")
+        if missing:
+            journal.keep(latest)
+        yield latest
+
+    def _digest(self, entry: Entry, instant: Instant) -> Digest:
+        assert self._journal
+        digest = self._journal.digester.of_instant(instant, entry.time, entry.values)
+        if (tables := self._run.tape.amplitudes) is not None:
+            digest["amplitudes of the loads so far"] = of_table(tables[entry.load][: entry.step])
+        return digest
+
+    def _verify(self, entry: Entry, instant: Instant) -> None:
+        assert self._journal
+        digest = self._digest(entry, instant)
+        self._journal.verify(entry.load, digest, has_update=self._run.tape.has_update)
+
+    def observe(self, step: int, loads: slice, advance: Advance) -> None:
+        self._stream(step, loads, advance)
+        done = self.steps_done(loads.start)
+        if self._journal and (step > done or not done):
+            self._note(self._journal, step, loads, advance)
+
+    def observe_path(self, loads: slice, path: Path) -> None:
+        done = self.steps_done(loads.start)
+        # The steps between cost nothing, so no checkpoint need save them.
+        for step in sorted({*self._streamed, *self._kept, path.run.grid.steps}):
+            if step >= done:
+                self.observe(step, loads, path.advance(step))
+                report_progress("time steps", step, path.run.grid.steps)
+
+    def _stream(self, step: int, loads: slice, advance: Advance) -> None:
+        if step not in self._streamed:
+            return
+        done = self.steps_done(loads.start)
+        for column, values in enumerate(advance.state.values().T):
+            load = loads.start + column
+            y, balance = saved_state(advance, column, values)
+            for row, share in self._streamed[step] if step > done or not done else ():
+                time = self._times[row]
+                if self._run.grid.position(time)[0] == step:
+                    mix = y if share == 1 else share * y + (1 - share) * self._earlier[load]
+                    self._files.series[load].write(time, mix, balance.equations, self._run.datum)
+            self._earlier[load] = y
+
+    def _note(self, journal: Journal, step: int, loads: slice, advance: Advance) -> None:
+        must_stop = self._files.must_stop()
+        is_last = step == self._run.grid.steps
+        is_due = step // journal.every > self.steps_done(loads.start) // journal.every
+        # A Krylov space holds only the steps that it was built for.
+        is_sound = advance.system.parent is advance.system or step in self._accurate
+        is_written = step and is_sound and (is_due or is_last or must_stop)
+        entries = self._entries(step, loads, advance) if is_written or step in self._kept else []
+        self._previous = (loads.start, advance.state, [entry.values for entry in entries])
+        for entry in entries if step in self._kept else ():
+            journal.keep(entry)
+        if is_written:
+            for column, entry in enumerate(entries):
+                journal.reach(entry, self._digest(entry, advance.state.instant.single(column)))
+            furthest = max(entry.step for entry in journal.latest.values())
+            journal.arrays = {"records": self._records.values[..., : furthest + 1]}
+            journal.notes = {"iterations": self._workspace.iterations}
+            self._files.commit()
+        if must_stop:
+            self._files.stop()
+        if is_last:
+            self._files.stop_waiting()
+
+    def _entries(self, step: int, loads: slice, advance: Advance) -> list[Entry]:
+        _, state, before = advance
+        columns = list(state.values().T)
+        if before is None:
+            return [
+                Entry(loads.start + k, step, state.time, state.dt, y) for k, y in enumerate(columns)
+            ]
+        first, previous, known = self._previous
+        # A step that was cut has a later start than the state that update saw.
+        is_cut = state.dt != self._run.grid.dt
+        is_known = first == loads.start and known and previous and previous.time == before.time
+        befores = known if is_known and not is_cut else list(before.values().T)
+        seen = (known or list(previous.values().T)) if is_cut and previous else befores
+        return [
+            Entry(loads.start + k, step, state.time, state.dt, *each)
+            for k, each in enumerate(zip(columns, befores, seen, strict=True))
+        ]
