@@ -11,8 +11,11 @@ from mpi4py.util import pkl5
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_netms.base.arrays import Indices, Mask
+from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.errors import InputError
+
+#: The values that all ranks together offer in each round of a search.
+_SAMPLES = 8192
 
 
 @contextmanager
@@ -82,6 +85,38 @@ def global_range(comm: MPI.Comm, values: npt.NDArray[Any]) -> tuple[float, float
     ranges = np.array(comm.allgather(own))
     lowest, highest = float(ranges[:, 0].min()), float(ranges[:, 1].max())
     return (0.0, 0.0) if lowest > highest else (lowest, highest)
+
+
+def global_box(comm: MPI.Comm, points: Floats) -> Floats:
+    """The lowest and the highest value of each column on any rank, as two rows. Collective."""
+    # NumPy is several times slower along the first axis of a narrow array.
+    own = [[each.min(initial=np.inf), -each.max(initial=-np.inf)] for each in points.T]
+    least = np.array(own).reshape(-1, 2)
+    comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+    return np.array([least[:, 0], -least[:, 1]])
+
+
+def global_kth(comm: MPI.Comm, values: Floats, k: int) -> float:
+    """The value at position k if all ranks' were sorted together. They stay put. Collective."""
+    window = ordered = np.sort(values)
+    while True:
+        step = 1 + len(window) // max(8, _SAMPLES // comm.size)
+        pivots = np.unique(np.concatenate(comm.allgather(window[::-step])))
+        counts = [np.searchsorted(ordered, pivots, side) for side in ("left", "right")]
+        below, up_to = global_sum(comm, counts)
+        j = int(np.searchsorted(up_to, k, side="right"))
+        if below[j] <= k:
+            return float(pivots[j])
+        window = window[(window < pivots[j]) & (window > (pivots[j - 1] if j else -np.inf))]
+
+
+def global_median(comm: MPI.Comm, values: Floats) -> float:
+    """The median of all ranks' values, or 0 if there are none. Collective."""
+    if not (count := comm.allreduce(len(values))):
+        return 0.0
+    if comm.size == 1:
+        return float(np.median(values))
+    return float(np.mean([global_kth(comm, values, k) for k in {(count - 1) // 2, count // 2}]))
 
 
 def global_norm(comm: MPI.Comm, values: npt.ArrayLike) -> float:

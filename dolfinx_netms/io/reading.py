@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_netms.base.errors import InputError, warn
 from dolfinx_netms.base.files import PathLike
+from dolfinx_netms.base.parallel import on_root
 from dolfinx_netms.io.choices import Choices
 from dolfinx_netms.io.formats.dolfinx_mesh import gather_mesh
 from dolfinx_netms.io.formats.recognition import file_contents, object_contents
@@ -21,6 +24,7 @@ from dolfinx_netms.io.formats.statoil import statoil_files
 from dolfinx_netms.io.interpretation.pipeline import interpret
 from dolfinx_netms.io.legacy import interpret_as_release_0_1
 from dolfinx_netms.io.parsing.contents import Contents
+from dolfinx_netms.io.sliced_reading import read_in_slices
 from dolfinx_netms.network.data import NetworkData
 from dolfinx_netms.network.graph import Network
 
@@ -43,8 +47,9 @@ def read_network(
     legacy_reading: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Network:
-    """Read a network on rank 0 and share it among the ranks. Collective.
+    """Read a network and share it among the ranks. Collective.
 
+    Rank 0 reads it whole, unless it is an npz file from :func:`~dolfinx_netms.io.write_network`.
     What was used or assumed is in the network's ``notes``. Where the source leaves a choice open,
     the error lists the candidates.
 
@@ -92,8 +97,8 @@ def read_network(
     rules = interpret_as_release_0_1 if legacy_reading else interpret
     cautions: list[str] = []
 
-    def read() -> NetworkData:
-        choices = Choices(
+    def choose() -> Choices:
+        return Choices(
             law=law,
             columns=columns or {},
             length_unit=length_unit,
@@ -105,6 +110,9 @@ def read_network(
             physics=physics,
             throat_volume=throat_volume,
         )
+
+    def read() -> NetworkData:
+        choices = choose()
         # Overflow and 0/0 are reported by the checks on the result, with their place.
         with np.errstate(all="ignore"):
             if isinstance(source, str | os.PathLike):
@@ -115,10 +123,26 @@ def read_network(
         cautions.extend(contents.cautions)
         return data
 
-    network = Network.from_root(read, comm)
+    # As for any other source, it is rank 0's arguments that count.
+    job = comm.bcast(on_root(comm, lambda: None if legacy_reading else _for_all(source, choose())))
+    sliced = read_in_slices(job[0], job[1], comm) if job and comm.size > 1 else None
+    if sliced is None:
+        network = Network.from_root(read, comm)
+    else:
+        network, cautions = Network.from_blocks(sliced[0], comm), sliced[1]
     for message in comm.bcast(cautions):
         warn(message)
     return network
+
+
+def _for_all(source: Any, choices: Choices) -> tuple[Path, Choices] | None:
+    """A file and its options, if none of these is an array over the whole network."""
+    given = (*choices.columns.values(), choices.viscosity, choices.diffusivity)
+    is_simple = all(each is None or isinstance(each, str | Real) for each in given)
+    has_more = choices.only or choices.edges is not None or choices.coordinates is not None
+    if isinstance(source, str | os.PathLike) and is_simple and not has_more:
+        return Path(source), replace(choices, columns=dict(choices.columns), only={})
+    return None
 
 
 def _gathered(

@@ -26,6 +26,8 @@ def shared_clusters(
     weights: Floats,
     node_ids: Indices,
     with_ghosts: Callable[[Indices], Indices],
+    *,
+    compiled: bool = True,
 ) -> Indices:
     """The same numbers for this rank's nodes, by joining the pieces that ranks see. Collective.
 
@@ -35,9 +37,10 @@ def shared_clusters(
         weights: Theirs. An edge of weight zero joins nothing.
         node_ids: The user's numbers of this rank's nodes.
         with_ghosts: Appends the ghosts' entries to a nodal array.
+        compiled: Whether a large network may load a kernel, which pays only if it is used again.
     """
     own = len(node_ids)
-    piece = _pieces(edges, weights, len(with_ghosts(node_ids)))
+    piece = _pieces(edges, weights, len(with_ghosts(node_ids)), compiled=compiled)
     count = int(piece.max(initial=-1)) + 1
     first = sum(comm.allgather(count)[: comm.rank])
     sizes = np.bincount(piece[:own], minlength=count)
@@ -55,8 +58,8 @@ def shared_clusters(
     return np.argsort(by_size).astype(np.int32)[cluster[first : first + count]].take(piece[:own])
 
 
-def _pieces(edges: Indices, weights: Floats, size: int) -> Indices:
-    if len(weights) < COMPILED_EDGES:
+def _pieces(edges: Indices, weights: Floats, size: int, *, compiled: bool) -> Indices:
+    if not compiled or len(weights) < COMPILED_EDGES:
         return _components(edges[weights > 0], size)
     from dolfinx_netms.linalg.kernels.components import label_components
 

@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
+from dolfinx_netms.base.parallel import global_box, global_median, global_sum
 
 #: A direction is flat if the nodes spread less along it than this share of their widest extent.
 FLATNESS = 5e-7
@@ -45,20 +48,22 @@ class Frame:
         return np.pad(x[:, :gdim], ((0, 0), (0, 3 - gdim)))
 
 
-def fit_frame(x: Floats) -> Frame:
-    """The frame of a cloud of points."""
-    offsets = x - x[0]
-    spread = np.ptp(offsets, axis=0)
-    flat = FLATNESS * spread.max() + 8 * np.spacing(np.abs(x).max())
+def fit_frame(x: Floats, comm: MPI.Comm = MPI.COMM_SELF) -> Frame:
+    """The frame of a cloud of points, of which each rank has a block. Collective."""
+    start = np.concatenate(comm.allgather(x[:1]))[0]
+    offsets = x - start
+    box = global_box(comm, x)
+    spread = np.ptp(box - start, axis=0)
+    flat = FLATNESS * spread.max() + 8 * np.spacing(np.abs(box).max())
     if spread.max() <= flat:
-        return Frame(x[0].copy(), np.eye(3)[:1], np.zeros(1))
+        return Frame(start, np.eye(3)[:1], np.zeros(1))
     axes = np.eye(3)[spread > flat]
-    principal = np.linalg.eigh(offsets.T @ offsets)[1].T
-    normals = principal[np.ptp(offsets @ principal.T, axis=0) <= flat]
+    principal = comm.bcast(np.linalg.eigh(global_sum(comm, offsets.T @ offsets))[1].T)
+    normals = principal[np.ptp(global_box(comm, offsets @ principal.T), axis=0) <= flat]
     if 3 - len(normals) < len(axes):
         axes = _axes_across(normals)
-    along = offsets @ axes.T
-    return Frame(x[0] + along.min(axis=0) @ axes, axes, np.ptp(along, axis=0))
+    lower, upper = global_box(comm, offsets @ axes.T)
+    return Frame(start + lower @ axes, axes, upper - lower)
 
 
 def _axes_across(normals: Floats) -> Floats:
@@ -71,21 +76,20 @@ def _axes_across(normals: Floats) -> Floats:
     return found[len(normals) :]
 
 
-def face_labels(frame: Frame, x: Floats, edges: Indices) -> dict[str, Mask]:
-    """The nodes at each face of the box.
+def face_labels(comm: MPI.Comm, frame: Frame, x: Floats, sample: Indices) -> dict[str, Mask]:
+    """The nodes at each face of the box, given a sample of this rank's edges. Collective.
 
     In a lattice these are the outermost layer. Elsewhere they are the nodes within half a typical
     edge of the face, since hardly any lie exactly on it.
     """
     along = frame.coordinates(x)
-    sample = edges[:: max(1, len(edges) // 200_000)]
     steps = np.abs(along[sample[:, 0]] - along[sample[:, 1]])
     labels = {}
     for axis, (low, high) in enumerate(FACES[len(frame.axes)]):
         depth = FLATNESS * frame.extent[axis]
         crossing = steps[(steps.argmax(axis=1) == axis) & (steps[:, axis] > depth)]
-        if len(crossing) and np.median(crossing.sum(axis=1) / crossing[:, axis]) > 1 + 1e-3:
-            depth = min(0.49 * float(np.median(crossing[:, axis])), 0.25 * frame.extent[axis])
+        if global_median(comm, crossing.sum(axis=1) / crossing[:, axis]) > 1 + 1e-3:
+            depth = min(0.49 * global_median(comm, crossing[:, axis]), 0.25 * frame.extent[axis])
         labels[low] = along[:, axis] <= depth
         labels[high] = along[:, axis] >= frame.extent[axis] - depth
     return labels

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from copy import copy as shallow_copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 from mpi4py import MPI
@@ -20,18 +20,20 @@ from dolfinx_netms.base.parallel import (
     global_max,
     on_root,
     reject_anywhere,
-    unlimited,
 )
 from dolfinx_netms.network.closure import CLOSED, closed_edges
 from dolfinx_netms.network.clusters import shared_clusters
 from dolfinx_netms.network.data import NetworkData, bad_coefficient, item_numbers, network_data
-from dolfinx_netms.network.partition import Part, split
+from dolfinx_netms.network.frame import face_labels, fit_frame
+from dolfinx_netms.network.partition import split
 from dolfinx_netms.network.sharing import gathered, on_touching_edges, own_values
 from dolfinx_netms.network.subdivision import subdivide
 
 #: A set of nodes: a label, a marker function of x with shape (3, n), the user's node numbers, or a
 #: mask over all nodes in the user's order.
 Nodes = str | Callable[[Floats], npt.ArrayLike] | npt.ArrayLike
+#: About so many edges show how long a typical one is.
+_SAMPLED_EDGES = 200_000
 
 
 class Network:
@@ -39,6 +41,7 @@ class Network:
 
     Making one is collective. The arrays are read on rank 0; other ranks may pass ``None``.
     Each rank then keeps a compact part. On one rank, nodes and edges keep the user's order.
+    For a network that no rank can hold, see :meth:`from_distributed`.
 
     Args:
         x: Node coordinates, of shape (nodes, 1 to 3). With None they are made from the graph, for
@@ -110,7 +113,58 @@ class Network:
                 edge_data=edge_data,
             )
 
-        self._adopt(_receive_part(check, comm), comm)
+        self._adopt(_made_on_root(check, comm), comm)
+
+    @classmethod
+    def from_distributed(
+        cls,
+        x: npt.ArrayLike | None,
+        edges: npt.ArrayLike | None,
+        conductance: npt.ArrayLike | None,
+        capacity: npt.ArrayLike | None,
+        *,
+        labels: Mapping[str, npt.ArrayLike] | None = None,
+        box: npt.ArrayLike | None = None,
+        node_data: Mapping[str, npt.ArrayLike] | None = None,
+        edge_data: Mapping[str, npt.ArrayLike] | None = None,
+        comm: MPI.Comm = MPI.COMM_WORLD,
+    ) -> Self:
+        """A network of which each rank gives a block of nodes, and any edges. Collective.
+
+        It is the network of all ranks' arrays joined in the order of the ranks, but no rank ever
+        holds those. A rank without nodes or edges passes empty arrays, or None.
+
+        Args:
+            x: The coordinates of this rank's nodes, whose numbers follow those of lower ranks.
+            edges: Any edges, by the numbers of their nodes among those of all ranks.
+            conductance: One number, or one for each of these edges.
+            capacity: One number, or one for each of these nodes.
+            labels: Named sets, as masks over these nodes or as the numbers of any. A label has
+                the nodes that any rank gives it.
+            box: The corners of the whole sample.
+            node_data: Further arrays over these nodes.
+            edge_data: The same over these edges.
+            comm: The communicator.
+
+        Example:
+            >>> from mpi4py import MPI
+            >>> first = 2 * MPI.COMM_WORLD.rank
+            >>> edges = [[first, first + 1], [first, 0]]
+            >>> netms.Network.from_distributed([first, first + 1], edges, 1, 1).num_clusters
+            1
+        """
+        data = network_data(
+            x,
+            edges,
+            conductance,
+            capacity,
+            labels=labels,
+            box=box,
+            node_data=node_data,
+            edge_data=edge_data,
+            comm=comm,
+        )
+        return cls.from_blocks(data, comm)
 
     @classmethod
     def from_root(cls, make: Callable[[], NetworkData], comm: MPI.Comm) -> Self:
@@ -118,11 +172,21 @@ class Network:
 
         :meta private:
         """
+        return cls.from_blocks(_made_on_root(make, comm), comm)
+
+    @classmethod
+    def from_blocks(cls, block: NetworkData, comm: MPI.Comm) -> Self:
+        """Share out a network that is already checked. Collective.
+
+        :meta private:
+        """
         network = cls.__new__(cls)
-        network._adopt(_receive_part(make, comm), comm)
+        network._adopt(block, comm)
         return network
 
-    def _adopt(self, part: Part, comm: MPI.Comm) -> None:
+    def _adopt(self, block: NetworkData, comm: MPI.Comm) -> None:
+        self.frame = fit_frame(block.x, comm)
+        part = split(block, comm)
         data, own_edges = part.data, len(part.edge_ids)
         # Spaces and factorisations are kept, so an edit in place would go unnoticed.
         for array in (data.x, data.edges, data.conductance, data.capacity):
@@ -131,9 +195,9 @@ class Network:
         self.x, self.capacity, self.labels = data.x, data.capacity, data.labels
         self.edges, self.conductance = data.edges[:own_edges], data.conductance[:own_edges]
         self.touching_edges, self.touching_conductance = data.edges, data.conductance
-        self.node_ids, self.edge_ids, self.cluster = part.node_ids, part.edge_ids, part.cluster
+        self.node_ids, self.edge_ids = part.node_ids, part.edge_ids
         self.node_data, self.edge_data = data.node_data, data.edge_data
-        self.box, self.frame, self.notes = data.box, part.frame, data.notes
+        self.box, self.notes = data.box, data.notes
         self.physics = data.physics
         self.viscosity = data.viscosity
         self.diffusivity = data.diffusivity
@@ -145,7 +209,19 @@ class Network:
         )
         self.num_nodes: int = self.index_map.size_global
         self.num_edges: int = comm.allreduce(own_edges)
-        self.num_clusters = int(global_max(comm, part.cluster)) + 1
+        self._find_clusters(compiled=False)
+        if self.has_coordinates:
+            sample = self.edges[self.edge_ids % max(1, self.num_edges // _SAMPLED_EDGES) == 0]
+            faces = face_labels(comm, self.frame, self.with_ghosts(self.x), sample)
+            for name, mask in faces.items():
+                self.labels.setdefault(name, mask[: len(self.x)])
+
+    def _find_clusters(self, *, compiled: bool) -> None:
+        edges, weights = self.touching_edges, self.touching_conductance
+        self.cluster = shared_clusters(
+            self.comm, edges, weights, self.node_ids, self.with_ghosts, compiled=compiled
+        )
+        self.num_clusters = int(global_max(self.comm, self.cluster)) + 1
 
     def __repr__(self) -> str:
         return (
@@ -250,19 +326,25 @@ class Network:
 
     def gather_data(self) -> NetworkData | None:
         """The whole network as plain arrays on rank 0, and None elsewhere. Collective."""
+        data = self.own_data().with_rows(
+            partial(self.gather, root=0), partial(self.gather_edges, root=0)
+        )
+        return data if self.comm.rank == 0 else None
 
-        def on_first_rank(arrays: Mapping[str, Any], gather: Callable[..., Any]) -> dict[str, Any]:
-            return {name: gather(values, root=0) for name, values in arrays.items()}
+    def own_data(self) -> NetworkData:
+        """This rank's nodes and edges, the edges by the user's numbers. Collective.
 
-        data = NetworkData(
-            self.gather(self.x, root=0),
-            self.gather_edges(self.with_ghosts(self.node_ids)[self.edges], root=0),
-            self.gather_edges(self.conductance, root=0),
-            self.gather(self.capacity, root=0),
-            on_first_rank(self.labels, self.gather),
+        :meta private:
+        """
+        return NetworkData(
+            self.x,
+            self.with_ghosts(self.node_ids)[self.edges],
+            self.conductance,
+            self.capacity,
+            self.labels,
             self.box,
-            on_first_rank(self.node_data, self.gather),
-            on_first_rank(self.edge_data, self.gather_edges),
+            self.node_data,
+            self.edge_data,
             self.notes,
             self.viscosity,
             self.diffusivity,
@@ -271,7 +353,6 @@ class Network:
             self.sides,
             self.has_coordinates,
         )
-        return data if self.comm.rank == 0 else None
 
     def with_conductance(
         self, conductance: npt.ArrayLike | None, *, closed: npt.ArrayLike | None = None
@@ -308,10 +389,7 @@ class Network:
         copy.conductance = touching[: len(own)]
         vars(copy).pop("degree", None)
         if global_any(self.comm, (own > 0) != (self.conductance > 0)):
-            copy.cluster = shared_clusters(
-                self.comm, self.touching_edges, touching, self.node_ids, self.with_ghosts
-            )
-            copy.num_clusters = int(global_max(self.comm, copy.cluster)) + 1
+            copy._find_clusters(compiled=True)
         copy.physics = copy.viscosity = copy.diffusivity = None
         # It would stand in for the new conductances in a permeability.
         copy.edge_data.pop("hydraulic_factor", None)
@@ -386,17 +464,8 @@ class Network:
         return values
 
 
-def _receive_part(make: Callable[[], NetworkData], comm: MPI.Comm) -> Part:
-    def start() -> tuple[Part, Any]:
-        parts = split(make(), comm.size)
-        return next(parts), parts
-
-    started = on_root(comm, start)
-    private = unlimited(comm)
-    if started is None:
-        part = private.recv(source=0)
-    else:
-        part, others = started
-        for rank, other in enumerate(others, start=1):
-            private.send(other, dest=rank)
-    return part
+def _made_on_root(make: Callable[[], NetworkData], comm: MPI.Comm) -> NetworkData:
+    """A whole network as rank 0's block, and empty blocks of the same kind elsewhere."""
+    data = on_root(comm, make)
+    empty = comm.bcast(data and data.without_rows())
+    return data or empty

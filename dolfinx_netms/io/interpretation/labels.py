@@ -4,9 +4,12 @@ import re
 import unicodedata
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Mask
+from dolfinx_netms.base.parallel import global_box, global_sum
 from dolfinx_netms.io.parsing import names
 from dolfinx_netms.io.parsing.contents import Column, Contents
 from dolfinx_netms.network.data import NetworkData
@@ -51,45 +54,46 @@ def _labels_by_value(contents: Contents, name: str, values: Column) -> dict[str,
     return {word: values == word for word in words}
 
 
-def with_own_faces(data: NetworkData, contents: Contents) -> NetworkData:
-    """The network with the source's own labels for its faces under the usual names."""
-    if not data.has_coordinates:
+def with_own_faces(
+    data: NetworkData, kind: str | None, comm: MPI.Comm = MPI.COMM_SELF
+) -> NetworkData:
+    """The network with the source's own labels for its faces under the usual names. Collective."""
+    sizes = global_sum(comm, [nodes.sum() for nodes in data.labels.values()])
+    filled = {
+        name: data.labels[name] for name, size in zip(data.labels, sizes, strict=True) if size
+    }
+    spelled = {name.casefold().replace("_", ""): name for name in filled}
+    is_named = any(re.fullmatch(r"[xyz](min|max)|.*label\d+", name) for name in spelled)
+    if not (is_named and data.has_coordinates):
         return data
-    known = len(contents.notes)
-    faces = _own_faces(contents, data.labels, data.x)
-    return replace(data, labels=data.labels | faces, notes=(*data.notes, *contents.notes[known:]))
-
-
-def _own_faces(contents: Contents, labels: dict[str, Mask], x: Floats) -> dict[str, Mask]:
-    """``left``, ``right`` and so on, where the source has its own labels for those faces."""
-    spelled = {name.casefold().replace("_", ""): name for name in labels if labels[name].any()}
-    if not any(re.fullmatch(r"[xyz](min|max)|.*label\d+", name) for name in spelled):
-        return {}
-    frame = fit_frame(x)
-    faces = {}
+    frame = fit_frame(data.x, comm)
+    labels, notes = dict(data.labels), list(data.notes)
     for direction, usual in zip(frame.axes, FACES[len(frame.axes)], strict=True):
         axis = int(np.abs(direction).argmax())
         own = [spelled.get(f"{'xyz'[axis]}{end}") for end in ("min", "max")]
-        if not any(own) and contents.kind == "pores":
-            own = _numbered_faces(labels, x, axis)
+        if not any(own) and kind == "pores":
+            own = _numbered_faces(filled, data.x, axis, comm)
         for face, name in zip(usual, own, strict=True):
-            if name is not None and face not in labels:
-                faces[face] = labels[name]
-                contents.notes.append(f"the face {face!r} is the source's {name!r}")
-    return faces
+            if name is not None and face not in data.labels:
+                labels[face] = labels[name]
+                notes.append(f"the face {face!r} is the source's {name!r}")
+    return replace(data, labels=labels, notes=tuple(notes))
 
 
-def _numbered_faces(labels: dict[str, Mask], x: Floats, axis: int) -> list[str | None]:
+def _numbered_faces(
+    labels: dict[str, Mask], x: Floats, axis: int, comm: MPI.Comm
+) -> list[str | None]:
     """DuMux and older OpenPNM number the faces as their users like, so look where they lie."""
-    unit_cube = (x - x.min(axis=0)) / np.ptp(x, axis=0)
+    lower, upper = global_box(comm, x)
     near: tuple[list[str], list[str]] = ([], [])
     for name, nodes in labels.items():
         stem, _, number = name.rpartition("_")
-        if names.key(stem) != "label" or not number.isdigit() or not nodes.any():
+        if names.key(stem) != "label" or not number.isdigit():
             continue
         # How far from each of the six faces the set reaches.
-        reach = np.array([unit_cube[nodes].max(axis=0), 1 - unit_cube[nodes].min(axis=0)])
-        reach = np.nan_to_num(reach, nan=1.0)
+        with np.errstate(invalid="ignore"):
+            least, most = (global_box(comm, x[nodes]) - lower) / (upper - lower)
+        reach = np.nan_to_num([most, 1 - least], nan=1.0)
         for side in (0, 1):
             if reach[side, axis] <= min(_FACE_DEPTH, reach.min()):
                 near[side].append(name)

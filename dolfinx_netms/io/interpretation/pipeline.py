@@ -34,6 +34,11 @@ _LONGEST_TEXT = 256
 
 def interpret(contents: Contents, choices: Choices) -> NetworkData:
     """The network that the columns describe, with a note on each choice made."""
+    return with_own_faces(interpret_columns(contents, choices), contents.kind)
+
+
+def interpret_columns(contents: Contents, choices: Choices) -> NetworkData:
+    """The same without the faces, which only the whole network shows."""
     if contents.kind is None and contents.speaks_of_pores():
         contents.kind = "pores"
     found = lay_out(contents, choices)
@@ -41,7 +46,7 @@ def interpret(contents: Contents, choices: Choices) -> NetworkData:
     recognise_conduits(found)
     conductance = find_conductance(found)
     plausibility.warn_of_unused_columns(found, conductance)
-    return with_own_faces(assemble(found, conductance, choices), contents)
+    return assemble(found, conductance, choices)
 
 
 def lay_out(contents: Contents, choices: Choices) -> Quantities:

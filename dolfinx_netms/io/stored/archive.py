@@ -25,17 +25,20 @@ _IF_READ_DIFFERENTLY = (
 )
 
 
-def create_archive(path: PathLike, header: dict[str, Any], files: ExitStack) -> zipfile.ZipFile:
+def create_archive(
+    path: PathLike, header: dict[str, Any] | None, files: ExitStack
+) -> zipfile.ZipFile:
     """A new archive, which takes the path's place when ``files`` closes without an error."""
     archive = files.enter_context(zipfile.ZipFile(files.enter_context(replacing(path)), "w"))
-    archive.writestr("header.json", json.dumps(header))
+    if header is not None:
+        archive.writestr("header.json", json.dumps(header))
     return archive
 
 
 def write_array(archive: zipfile.ZipFile, name: str, array: np.ndarray) -> None:
     """Add a member."""
     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-        np.save(member, np.ascontiguousarray(array), allow_pickle=False)
+        np.save(member, np.asarray(array, order="C"), allow_pickle=False)
 
 
 def read_array_header(member: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:

@@ -1,4 +1,4 @@
-"""A network and its fields gathered on rank 0, for the writers."""
+"""A network and its fields, for the writers."""
 
 import re
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ _UNWRITABLE = re.compile("[\0\ud800-\udfff]")
 
 @dataclass(frozen=True)
 class Export:
-    """What a writer takes. All arrays are in the user's order."""
+    """What a writer takes: a rank's own rows, or all in the user's order."""
 
     data: NetworkData
     node_fields: dict[str, Column]
@@ -66,8 +66,8 @@ def _storable(values: Column) -> Column:
     return values if values.dtype.kind in "biufU" else values.astype(str)
 
 
-def gather_fields(network: Network, fields: Fields | None, item: str) -> dict[str, Column]:
-    """Fields over this rank's nodes or edges, whole on rank 0. Collective."""
+def own_fields(network: Network, fields: Fields | None, item: str) -> dict[str, Column]:
+    """Fields over this rank's nodes or edges, checked. Collective."""
     count = len(network.x if item == "node" else network.edges)
     with collective_errors(network.comm):
         arrays = {str(name): np.asarray(values) for name, values in (fields or {}).items()}
@@ -77,8 +77,18 @@ def gather_fields(network: Network, fields: Fields | None, item: str) -> dict[st
                     f"the {item} field {name!r} must have real values for the {count} {item}s of "
                     f"rank {network.comm.rank}, not {values.dtype} of shape {values.shape}"
                 )
-    if any(other != list(arrays) for other in network.comm.allgather(list(arrays))):
+    kinds = network.comm.allgather([(name, v.shape[1:]) for name, v in arrays.items()])
+    shapes = [kind for kind, rows in zip(kinds, network.comm.allgather(count), strict=True) if rows]
+    if any([name for name, _ in kind] != list(arrays) for kind in kinds):
         raise InputError(f"every rank must pass the same {item} fields, in the same order")
+    if any(kind != shapes[0] for kind in shapes):
+        raise InputError(f"the rows of each {item} field must have one shape on every rank")
+    return arrays
+
+
+def gather_fields(network: Network, fields: Fields | None, item: str) -> dict[str, Column]:
+    """The same, whole on rank 0. Collective."""
+    arrays = own_fields(network, fields, item)
     gather = network.gather if item == "node" else network.gather_edges
     return {name: gather(values, root=0) for name, values in arrays.items()}
 

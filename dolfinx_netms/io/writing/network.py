@@ -11,7 +11,8 @@ from dolfinx_netms.io.writing.tables import write_tables
 from dolfinx_netms.io.writing.vtk import write_vtk
 from dolfinx_netms.network.graph import Network
 
-WRITERS = {".npz": write_npz, ".csv": write_tables, ".vtp": write_vtk, ".vtu": write_vtk}
+_ON_RANK_0 = {".csv": write_tables, ".vtp": write_vtk, ".vtu": write_vtk}
+SUFFIXES = (".npz", *_ON_RANK_0)
 
 
 def write_network(
@@ -26,15 +27,19 @@ def write_network(
     Args:
         path: The file. ``.npz`` has OpenPNM's keys (a node field ``u`` is ``pore.u``) and reads
             back whole. ``.vtp`` and ``.vtu`` are for ParaView. ``.csv`` is the table of nodes,
-            with that of the edges beside it in ``<stem>_edges.csv``.
+            with that of the edges beside it in ``<stem>_edges.csv``. Only ``.npz`` is
+            written in slices; the others are gathered on rank 0.
         network: The network.
         node_fields: Named arrays over this rank's nodes.
         edge_fields: Named arrays over this rank's edges.
     """
     target = Path(path)
-    if target.suffix.lower() not in WRITERS:
-        raise InputError(f"cannot write {target}: the suffix must be one of {', '.join(WRITERS)}")
+    if target.suffix.lower() not in SUFFIXES:
+        raise InputError(f"cannot write {target}: the suffix must be one of {', '.join(SUFFIXES)}")
+    if target.suffix.lower() == ".npz":
+        write_npz(target, network, node_fields, edge_fields)
+        return
     export = gather_export(network, node_fields, edge_fields)
     with collective_errors(network.comm):
         if export is not None:
-            WRITERS[target.suffix.lower()](target, export)
+            _ON_RANK_0[target.suffix.lower()](target, export)

@@ -2,13 +2,11 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.base.files import PathLike, replacing, require_writable
-from dolfinx_netms.base.parallel import on_root
-from dolfinx_netms.io.writing.network import WRITERS, write_network
+from dolfinx_netms.base.files import PathLike, require_writable
+from dolfinx_netms.io.writing.network import SUFFIXES, write_network
+from dolfinx_netms.io.writing.npz import write_arrays
 from dolfinx_netms.network.graph import Network
 
 VERSION = 1
@@ -16,8 +14,8 @@ VERSION = 1
 
 def require_result_path(path: PathLike) -> None:
     """Refuse a path that :func:`write_result` could not write."""
-    if Path(path).suffix.lower() not in WRITERS:
-        raise InputError(f"cannot write {path}: the suffix must be one of {', '.join(WRITERS)}")
+    if Path(path).suffix.lower() not in SUFFIXES:
+        raise InputError(f"cannot write {path}: the suffix must be one of {', '.join(SUFFIXES)}")
     require_writable(path)
 
 
@@ -30,11 +28,4 @@ def write_result(path: PathLike, network: Network, u: Floats, flux: Floats | Non
     if Path(path).suffix.lower() != ".npz":
         write_network(path, network, node_fields={"u": u}, edge_fields=fluxes)
         return
-    arrays = {name: network.gather_edges(values, root=0) for name, values in fluxes.items()}
-    arrays["u"] = network.gather(u, root=0)
-
-    def write() -> None:
-        with replacing(path) as temporary, temporary.open("wb") as stream:
-            np.savez(stream, format_version=VERSION, **arrays)
-
-    on_root(network.comm, write)
+    write_arrays(path, network, {"u": u}, fluxes, {"format_version": VERSION})
