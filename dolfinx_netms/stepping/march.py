@@ -22,6 +22,8 @@ from dolfinx_netms.systems.workspace import Workspace
 _MARGIN = 0.3
 #: A rate is a small difference of values, and needs more of their digits.
 _RATE_MARGIN = 3e-3
+#: A tolerance that is shared among this many steps leaves each enough digits for its records.
+_ENOUGH_STEPS = 30
 
 
 def march(
@@ -96,17 +98,22 @@ def _newton(run: Run, system: System, accuracy: Accuracy) -> Newton:
     # Newton's method bounds its own error with room to spare.
     margin = _MARGIN if system.equations.is_linear or run.grid.is_steady else 1.0
     tol = accuracy.tol and margin * accuracy.tol / run.grid.steps
-    if tol and accuracy.with_values:
+    has_rates = bool(accuracy.with_values or (accuracy.every_step and run.grid.is_steady))
+    if tol and has_rates:
         tol *= _RATE_MARGIN
+    elif tol and accuracy.every_step:
+        tol *= min(run.grid.steps / _ENOUGH_STEPS, 1.0)
     space = system.space
     if not (system.equations.is_linear or space.is_reduced) and policy.is_tiny(space.size):
         # All digits cost next to nothing, as they do in a linear problem of this size.
         tol = None
-    return Newton(tol, balanced=bool(accuracy.with_values))
+    return Newton(tol, balanced=has_rates)
 
 
-def values_at(run: Run, workspace: Workspace, accuracy: Accuracy, times: Floats) -> Floats:
+def values_at(
+    run: Run, workspace: Workspace, accuracy: Accuracy, times: Floats, *others: Observer
+) -> Floats:
     """The values of a run's one load, less its datum, with a row for each time. Collective."""
     saved = SavedStates(run.grid, times, 1, balances=False)
-    march(run, workspace, accuracy, [saved])
+    march(run, workspace, accuracy, [saved, *others])
     return np.nan_to_num(saved.values[0], copy=False)
