@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_netms.analysis.estimate import FIRST_TOL, ErrorEstimate, FineReference
+from dolfinx_netms.analysis.record_errors import results_of
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import ConvergenceError
 from dolfinx_netms.base.parallel import global_norm, global_sum
-from dolfinx_netms.equations.records import Quantity
+from dolfinx_netms.equations.records import Quantity, Record
 from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
-from dolfinx_netms.stepping.march import values_at
 from dolfinx_netms.stepping.run import Accuracy, Run
 from dolfinx_netms.systems.workspace import Workspace
 
@@ -29,7 +29,12 @@ _SMALL_BESIDE_TERMS = 1e-9
 
 
 def enrich(
-    run: Run, workspace: Workspace, times: Floats, tol: float, quantities: Sequence[Quantity]
+    run: Run,
+    workspace: Workspace,
+    times: Floats,
+    tol: float,
+    quantities: Sequence[Quantity],
+    record: Record | None = None,
 ) -> tuple[Workspace, ErrorEstimate]:
     """The workspace of a space that is good enough for a run, and its estimate. Collective.
 
@@ -42,30 +47,40 @@ def enrich(
         times: Where the tolerance must hold; at the end if there are none.
         tol: The relative L2 error wanted.
         quantities: What must be within the same share of its own size then.
+        record: What must be within that share of its largest size at every step.
     """
     target = _MARGIN * tol
+    record = record or {}
+    # A space that cannot grow is not refused for values that nobody will see.
+    needs_values = bool(len(times)) or not record or isinstance(workspace.model, MultiscaleSpace)
     times = times if len(times) else np.array([run.grid.end])
     # The error changes fastest early on.
     steps = np.unique(np.geomspace(1, run.grid.steps, _SNAPSHOTS).round().astype(int))[:-1]
     snapshots = [run.grid.time(step) for step in steps]
-    reference = FineReference(run, times, min(FIRST_TOL, target / 20), snapshots, quantities)
+    first_tol = min(FIRST_TOL, target / 20)
+    reference = FineReference(run, times, first_tol, snapshots, quantities, record)
     weights = [quantity.weights(run.first.equations.transport()) for quantity in quantities]
     history: list[float] = []
     while True:
         space = workspace.model
-        values = values_at(run, workspace, coarse_accuracy(tol, reference.steps), reference.times)
-        estimate = reference.compare(workspace, values)
-        in_values = max(estimate.relative, estimate.continuum)
+        accuracy = coarse_accuracy(tol, reference.steps)
+        values, recorded = results_of(run, workspace, accuracy, reference.times, record)
+        estimate = reference.compare(workspace, values, recorded)
+        errors = {f" in the record {name!r}": error for name, error in estimate.records.items()}
+        in_values = max(estimate.relative, estimate.continuum) * needs_values
         in_quantities = _worst_quantity(run, weights, values[: len(times)], reference.values)
-        history.append(max(in_values, in_quantities))
+        errors[""] = max(in_values, in_quantities)
+        worst = max(errors, key=errors.__getitem__)
+        history.append(errors[worst])
         if history[-1] <= target:
             return workspace, estimate
         if not isinstance(space, MultiscaleSpace):
             raise ConvergenceError(
-                f"the tolerance {tol:g} was not met: the estimated error is {history[-1]:.2e}, and "
-                "a response space cannot be enriched; build it with this load, or a smaller tol"
+                f"the tolerance {tol:g} was not met: the estimated error is {history[-1]:.2e}"
+                f"{worst}, and a response space cannot be enriched; build it with this "
+                f"{'record' if worst else 'load'}, or a smaller tol"
             )
-        _require_progress(history, tol, space)
+        _require_progress(history, worst, tol, space)
         modes = _MODES_PER_ROUND + len(history) // _SLOW_ROUNDS
         marked = _marked(estimate.by_patch, target * estimate.relative / history[-1])
         fields, weight = _errors_to_fit(run, workspace, len(times), values, reference.values)
@@ -79,12 +94,12 @@ def coarse_accuracy(tol: float, steps: Sequence[int], records: Sequence[Quantity
     return Accuracy(min(1e-6, max(1e-3 * tol, 1e-12)), steps, records)
 
 
-def _require_progress(history: list[float], tol: float, space: MultiscaleSpace) -> None:
+def _require_progress(history: list[float], worst: str, tol: float, space: MultiscaleSpace) -> None:
     stalled = min(history[-_PATIENCE:]) > 0.9 * min(history[:-_PATIENCE], default=np.inf)
     if stalled or len(history) == _MAX_ROUNDS:
         raise ConvergenceError(
             f"the tolerance {tol:g} was not met: the estimated error reached "
-            f"{min(history):.2e} after {len(history) - 1} rounds of enrichment, with "
+            f"{min(history):.2e}{worst} after {len(history) - 1} rounds of enrichment, with "
             f"{space.num_functions:,} functions, and must be below {_MARGIN * tol:.2g} to be "
             "sure. Ask for less, or solve the fine model"
         )

@@ -3,21 +3,21 @@
 Two digits of the error are plenty, so the fine model is solved only to a small share of the error.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from dolfinx.common import Timer
 
+from dolfinx_netms.analysis.record_errors import Recorded, record_errors, record_sizes, results_of
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import global_norm, global_sum
-from dolfinx_netms.equations.records import Quantity
+from dolfinx_netms.equations.records import Quantity, Record
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.spaces.multiscale.cover import Cover
 from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
-from dolfinx_netms.stepping.march import values_at
 from dolfinx_netms.stepping.run import Accuracy, Run
 from dolfinx_netms.systems.workspace import Workspace
 
@@ -43,6 +43,9 @@ class ErrorEstimate:
             square of ``relative``. A response space has no patches.
         correction: The estimate of u_fine − u itself at this rank's nodes, at the last time.
         continuum: In a coupled problem, the same as ``relative`` for the continuum's dofs.
+        records: By name, each record's largest error over all steps, as a share of its largest
+            magnitude. One that stays below 1e-4 of the values' root mean square, or for a rate of
+            the flow through the network, is measured against that.
     """
 
     relative: float
@@ -50,9 +53,12 @@ class ErrorEstimate:
     by_patch: Floats
     correction: Floats
     continuum: float = 0.0
+    records: Mapping[str, float] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        return f"ErrorEstimate(relative={self.relative:.3g})"
+        records = ", ".join(f"{name!r}: {error:.3g}" for name, error in self.records.items())
+        more = f", records={{{records}}}" if records else ""
+        return f"ErrorEstimate(relative={self.relative:.3g}{more})"
 
     def __float__(self) -> float:
         return self.relative
@@ -67,6 +73,7 @@ class FineReference:
         tol: The tolerance to begin with.
         snapshots: More times, at which any approximation serves.
         quantities: What must be accurate besides the values.
+        record: What must be accurate at every step.
 
     Attributes:
         times: The times, with the snapshots after them.
@@ -80,29 +87,40 @@ class FineReference:
         tol: float = FIRST_TOL,
         snapshots: Sequence[float] = (),
         quantities: Sequence[Quantity] = (),
+        record: Record | None = None,
     ) -> None:
         self._run = run
         self._count = len(times)
         self.times = np.concatenate([times, snapshots])
         self.steps = sorted(run.grid.shares(times))
         self._quantities = quantities
+        self._record = record or {}
         self._network = run.first.equations.network
         self._workspace = Workspace(self._network)
         self._solve(max(tol, _TIGHTEST))
 
     def _solve(self, tol: float) -> None:
         accuracy = Accuracy(tol, self.steps, with_values=self._quantities)
-        self.values = values_at(self._run, self._workspace, accuracy, self.times)
+        run = self._run
+        self.values, self._recorded = results_of(
+            run, self._workspace, accuracy, self.times, self._record
+        )
+        self._sizes = record_sizes(run, self._recorded, self.values)
         self._tol = tol
 
-    def compare(self, workspace: Workspace, values: Floats) -> ErrorEstimate:
-        """The estimate for a reduced run's values at the same times."""
+    def compare(
+        self, workspace: Workspace, values: Floats, recorded: Recorded | None = None
+    ) -> ErrorEstimate:
+        """The estimate for a reduced run's values at the same times, and for its records."""
         while True:
             errors = self.values[: self._count] - values[: self._count]
             pairs = zip(errors, self.values, strict=False)
             seen = max(self._relative(error, fine) for error, fine in pairs)
+            records = record_errors(recorded, self._recorded, self._sizes) if recorded else {}
+            # A record on which two models agree to all digits is exact in both.
+            seen = min([seen, *(error for error in records.values() if error > _TIGHTEST)])
             if seen >= _CLEARANCE * self._tol or self._tol <= _TIGHTEST:
-                return self._summary(workspace.model, errors)
+                return replace(self._summary(workspace.model, errors), records=records)
             self._solve(max(min(seen / 20, self._tol / 10), _TIGHTEST))
 
     def _relative(self, error: Floats, values: Floats) -> float:
@@ -123,13 +141,19 @@ class FineReference:
         return ErrorEstimate(float(by_time.max()), by_time, by_patch, correction, continuum)
 
 
-def no_error(network: Network, times: int) -> ErrorEstimate:
+def no_error(network: Network, times: int, names: Iterable[str] = ()) -> ErrorEstimate:
     """The estimate of the fine model's own solution."""
-    return ErrorEstimate(0.0, np.zeros(times), np.zeros(0), np.zeros(len(network.x)))
+    records = dict.fromkeys(names, 0.0)
+    return ErrorEstimate(0.0, np.zeros(times), np.zeros(0), np.zeros(len(network.x)), 0.0, records)
 
 
 def estimate_error(
-    run: Run, workspace: Workspace, times: Floats, values: Floats, tol: float | None
+    run: Run,
+    workspace: Workspace,
+    times: Floats,
+    values: Floats,
+    tol: float | None,
+    recorded: Recorded | None = None,
 ) -> ErrorEstimate:
     """The estimate for a run's values at some times, or else at its end. Collective.
 
@@ -137,28 +161,34 @@ def estimate_error(
     """
     equations = run.first.equations
     shown = equations.shown(np.zeros(equations.size))
+    recorded = recorded or Recorded({}, {})
+    calls_the_user = run.tape.is_live or not equations.is_linear
+    is_saved = bool(len(times))
+    if calls_the_user and not (is_saved or recorded.record):
+        raise InputError(
+            "a nonlinear run has an estimate only if it saved values or records, or was given tol"
+        )
+    times = times if is_saved else np.array([run.grid.end])
     values = np.nan_to_num(values)
     with Timer("netms: error estimate"), ExitStack() as afterwards:
         afterwards.callback(equations.show, shown)
-        if run.tape.is_live or not equations.is_linear:
-            _require_repeatable(run, workspace, times, values, tol)
-        elif not len(times):
-            times = np.array([run.grid.end])
-            values = values_at(run, workspace, Accuracy(tol, [run.grid.steps]), times)
-        return FineReference(run, times).compare(workspace, values)
+        if calls_the_user or not is_saved:
+            accuracy = Accuracy(tol, sorted(run.grid.shares(times)))
+            again, repeated = results_of(run, workspace, accuracy, times, recorded.record)
+            if is_saved:
+                comm = equations.network.comm
+                apart = global_norm(comm, again - values) / (global_norm(comm, values) or 1.0)
+                _require_repeated(apart, tol)
+            elif calls_the_user:
+                sizes = record_sizes(run, repeated, again)
+                _require_repeated(max(record_errors(recorded, repeated, sizes).values()), tol)
+            values = values if is_saved else again
+        reference = FineReference(run, times, record=recorded.record)
+        return reference.compare(workspace, values, recorded)
 
 
-def _require_repeatable(
-    run: Run, workspace: Workspace, times: Floats, values: Floats, tol: float | None
-) -> None:
+def _require_repeated(apart: float, tol: float | None) -> None:
     """The fine run calls the user's functions, which must still be those of this one."""
-    if not len(times):
-        raise InputError(
-            "a nonlinear run has an estimate only if it saved values, or was given tol"
-        )
-    comm = run.first.equations.network.comm
-    again = values_at(run, workspace, Accuracy(tol, sorted(run.grid.shares(times))), times)
-    apart = global_norm(comm, again - values) / (global_norm(comm, values) or 1.0)
     if not apart <= max(_REPEATED, 2 * (tol or 0.0)):
         raise InputError(
             f"repeating the run gives values that differ by {apart:.1e}, so its functions or "
