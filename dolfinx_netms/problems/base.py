@@ -11,6 +11,7 @@ import numpy as np
 
 from dolfinx_netms.analysis.enrichment import coarse_accuracy, enrich
 from dolfinx_netms.analysis.estimate import ErrorEstimate
+from dolfinx_netms.analysis.record_errors import accuracy_for, with_fixed_nodes
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.errors import InputError, require_positive
 from dolfinx_netms.base.patterns import Pattern
@@ -31,6 +32,7 @@ from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.spaces.response import ResponseSpace
 from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.stepping.backward_euler import StepFailure
+from dolfinx_netms.stepping.concentration import ConcentrationWatch
 from dolfinx_netms.stepping.march import march
 from dolfinx_netms.stepping.observers import Records, SavedStates, Watch
 from dolfinx_netms.stepping.run import Accuracy, Run
@@ -225,6 +227,8 @@ class Problem[Result](ABC):
         """The observers that a run needs besides, such as one for a response space."""
         if isinstance(self.space, ResponseSpace):
             return [TruncationWatch(self.space, initial, loads, steady=self._steady)]
+        if isinstance(self.space, MultiscaleSpace):
+            return [ConcentrationWatch(self.space, initial, steady=self._steady)]
         return []
 
     def _start(
@@ -268,32 +272,27 @@ class Problem[Result](ABC):
         controlled: Sequence[Quantity] = (),
         long_run: LongRun | None = None,
     ) -> list[Result]:
-        """Carry out a run. On a reduced space, ``tol`` also holds for what is controlled."""
-        record = checked_record(record)
+        """Carry out a run. ``tol`` also holds for the record, and for what is controlled."""
+        record = with_fixed_nodes(self.network, checked_record(record))
         kept = long_run.kept(times) if long_run else times
         self._require_room(run, len(kept), len(record))
-        steps = sorted(run.grid.shares(times))
-        sums = [each for each in record.values() if isinstance(each, Quantity)]
-        if len(sums) < len(record):
-            # Any other record needs all the values of every step.
-            steps = list(range(1, run.grid.steps + 1))
-        accuracy = Accuracy(None, steps, sums)
+        accuracy = accuracy_for(run, Accuracy(None, sorted(run.grid.shares(times))), record)
         estimates: list[ErrorEstimate] = []
         if tol is not None:
             accuracy = replace(accuracy, tol=require_positive("tol", tol), with_values=controlled)
         if tol is not None and not isinstance(self.space, Network):
             checked = long_run.checked(times) if long_run else times
-            estimates = self._enrich(run, checked, tol, controlled)
+            estimates = self._enrich(run, checked, tol, controlled, record)
             if len(kept) < len(times):
                 estimates = [replace(each, by_time=each.by_time[-1:]) for each in estimates]
-            accuracy = coarse_accuracy(tol, steps, accuracy.every_step)
+            accuracy = coarse_accuracy(tol, accuracy.steps, accuracy.every_step)
 
         workspace = self._workspace
         workspace.iterations = None
         step_times = run.grid.step_times
         saved = SavedStates(run.grid, kept, len(run.loads))
         records = Records(list(record.values()), len(run.loads), len(step_times), run.datum)
-        # Meeting a tolerance leaves a response space nothing to warn of.
+        # Meeting a tolerance leaves a space nothing to warn of.
         is_checked = tol is not None and not isinstance(self.space, Network)
         watches = [] if is_checked else self._watches(run.initial, len(run.loads))
 
@@ -310,6 +309,7 @@ class Problem[Result](ABC):
                 workspace.settings,
                 ref(workspace),
                 long_run.output if long_run else None,
+                record,
             )
             recorded = dict(zip(record, records.values[load, :, : steps + 1], strict=True))
             count = max(steps, 1) * len(run.loads)
@@ -339,13 +339,13 @@ class Problem[Result](ABC):
         return [result(load, kept, run.grid.steps) for load in range(len(run.loads))]
 
     def _enrich(
-        self, run: Run, times: Floats, tol: float, controlled: Sequence[Quantity]
+        self, run: Run, times: Floats, tol: float, controlled: Sequence[Quantity], record: Record
     ) -> list[ErrorEstimate]:
         """Grow the space until it meets a tolerance for every load. Returns their estimates."""
         estimates: dict[int, ErrorEstimate] = {}
         while missing := [load for load in range(len(run.loads)) if load not in estimates]:
             single = run.select(slice(missing[0], missing[0] + 1))
-            enriched, estimate = enrich(single, self._workspace, times, tol, controlled)
+            enriched, estimate = enrich(single, self._workspace, times, tol, controlled, record)
             if enriched is not self._workspace:
                 assert isinstance(enriched.model, MultiscaleSpace)
                 self._kept = enriched

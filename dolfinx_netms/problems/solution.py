@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx_netms.analysis.balance import MassBalance, mass_balance
 from dolfinx_netms.analysis.conservative import balanced_flux
 from dolfinx_netms.analysis.estimate import ErrorEstimate, estimate_error, no_error
+from dolfinx_netms.analysis.record_errors import Recorded
 from dolfinx_netms.analysis.sensitivity import sensitivity
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
@@ -18,7 +19,7 @@ from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.equations.blocks import GraphBlock
 from dolfinx_netms.equations.equations import Equations
-from dolfinx_netms.equations.records import Quantity
+from dolfinx_netms.equations.records import Quantity, Record
 from dolfinx_netms.network.graph import Network, Nodes
 from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.spaces.response import ResponseSpace
@@ -44,6 +45,7 @@ class History:
         settings: The user's choices for the solvers.
         workspace: The problem's set-up, for as long as the problem keeps it.
         output: The file that took the saved states, if only the last was kept here.
+        record: What it recorded.
     """
 
     equations: Mapping[int, Equations]
@@ -56,6 +58,7 @@ class History:
     settings: SolverSettings | None = None
     workspace: Callable[[], Workspace | None] | None = None
     output: Path | None = None
+    record: Record = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -195,7 +198,7 @@ class Solution:
 
     @single_threaded
     def estimate_error(self) -> ErrorEstimate:
-        """How far the solution is from the fine model's, to about two digits. Collective.
+        """How far the values and records are from the fine model's, to two digits. Collective.
 
         That is zero for the fine model itself, unless it was given a tolerance. A nonlinear run
         is repeated with your functions and ``update``, which must still give the same result.
@@ -205,11 +208,12 @@ class Solution:
             return history.estimates[0]
         if history.run is not None:
             workspace = self._workspace(history.run.first.equations)
+            recorded = Recorded(history.record, self.records)
             estimate = estimate_error(
-                history.run, workspace, self.times, history.values, history.tol
+                history.run, workspace, self.times, history.values, history.tol, recorded
             )
         elif self.space is None:
-            estimate = no_error(self.network, len(self.times))
+            estimate = no_error(self.network, len(self.times), self.records)
         else:
             raise InputError("for an error estimate, the solution must come from a whole solve")
         history.estimates.append(estimate)
