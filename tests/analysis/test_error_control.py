@@ -70,7 +70,8 @@ def test_estimate_holds_where_multigrid_is_blind():
 def test_indicator_points_at_what_the_space_misses(space):
     spike = np.zeros(900)
     spike[space.network.nodes(lambda x: np.hypot(x[0] - 2 / 3, x[1] - 1 / 3) < 0.04)] = 1.0
-    estimate = netms.TransientProblem(space, source=spike, dt=0.1).solve(1).estimate_error()
+    with pytest.warns(netms.NetworkWarning, match="too concentrated"):
+        estimate = netms.TransientProblem(space, source=spike, dt=0.1).solve(1).estimate_error()
     assert_allclose(space.vertices[np.argmax(estimate.by_patch)], [2 / 3, 1 / 3, 0])
 
 

@@ -30,6 +30,7 @@ def bump(x):
 
 
 @pytest.mark.parametrize("form", ["function", "modulated", "array"])
+@pytest.mark.filterwarnings("ignore:.*too concentrated")
 def test_nothing_that_changes_later_changes_a_result(space, form):
     strength = [1.0]
     array = bump(space.network.x.T)
@@ -51,6 +52,7 @@ def test_nothing_that_changes_later_changes_a_result(space, form):
     assert solution.rate("right", conservative=True) == approx(rate, rel=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:.*too concentrated")
 def test_a_source_too_large_to_keep_must_still_be_the_same(space, monkeypatch):
     monkeypatch.setattr(inputs, "_TAPE_BYTES", 0)
     strength = [1.0]

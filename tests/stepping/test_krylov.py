@@ -102,6 +102,7 @@ def test_a_block_of_nearly_dependent_loads_shares_its_solves(large, seed):
 
 
 @pytest.mark.parametrize("kind", LOADS)
+@pytest.mark.filterwarnings("ignore:.*too concentrated")
 def test_a_long_coarse_run_takes_few_solves(graph, kind):
     network = graph.network()
     space = netms.multiscale_space(netms.create_coarse_mesh(network, 2), network, modes=4)
