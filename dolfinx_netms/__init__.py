@@ -19,7 +19,9 @@ from dolfinx_netms.network.laws import blood_viscosity
 from dolfinx_netms.petrophysics.permeability import permeability
 from dolfinx_netms.petrophysics.properties import properties
 from dolfinx_netms.problems.network import SteadyProblem, TransientProblem
+from dolfinx_netms.problems.snapshots import SnapshotSpace
 from dolfinx_netms.problems.solution import Solution
+from dolfinx_netms.problems.training import snapshot_space
 from dolfinx_netms.spaces.multiscale.build import SpectralBasis, multiscale_space
 from dolfinx_netms.spaces.multiscale.mesh import create_coarse_mesh
 from dolfinx_netms.spaces.multiscale.probe import ProbeBasis
@@ -54,6 +56,7 @@ __all__ = [
     "ProbeBasis",
     "Rate",
     "ResponseSpace",
+    "SnapshotSpace",
     "Solution",
     "SpectralBasis",
     "SteadyProblem",
@@ -74,5 +77,6 @@ __all__ = [
     "properties",
     "read_network",
     "response_space",
+    "snapshot_space",
     "upscale",
 ]

@@ -18,7 +18,7 @@ from dolfinx_netms.io.conditions import PRESSURE_COLUMN, boundary_conditions
 from dolfinx_netms.io.stored.basis_file import load_basis, save_basis
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laplacian import outflow
-from dolfinx_netms.problems.base import network_of
+from dolfinx_netms.problems.models import network_of
 from dolfinx_netms.problems.network import SteadyProblem, TransientProblem
 from dolfinx_netms.problems.solution import Solution
 from dolfinx_netms.spaces.multiscale.build import multiscale_space

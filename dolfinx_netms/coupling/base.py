@@ -13,6 +13,7 @@ from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.coupling.blocks import BlockSystem, block_system
 from dolfinx_netms.coupling.fluid import Coupling, crossings_by_coupling
+from dolfinx_netms.coupling.interface import Interface
 from dolfinx_netms.coupling.joint import Joint
 from dolfinx_netms.coupling.solution import CoupledSolution
 from dolfinx_netms.coupling.structure import GivenForms
@@ -22,6 +23,7 @@ from dolfinx_netms.equations.unknowns import Unknown
 from dolfinx_netms.long_runs.variables import Variable
 from dolfinx_netms.problems.assembled import assembled
 from dolfinx_netms.problems.base import Problem
+from dolfinx_netms.problems.reuse import Reuse
 from dolfinx_netms.problems.solution import Solution
 from dolfinx_netms.problems.transient import Transient
 from dolfinx_netms.spaces.response import ResponseSpace
@@ -80,8 +82,14 @@ class CoupledProblem(Problem[CoupledSolution]):
     def _fluid(self) -> tuple[Floats | None, Floats | None]:
         flow, _ = super()._fluid()
         crossings = crossings_by_coupling(self.network, self.flow, flow, self._couplings)
-        for joint, own in zip(self._joints, crossings, strict=True):
-            joint.read(self._unknowns()[0], flow, own, self._fixed_dofs)
+        for number, (joint, own) in enumerate(zip(self._joints, crossings, strict=True)):
+            # An exchange checks all that its link depends on, so any other's may be tried.
+            coupling = self._couplings[number]
+            kind = coupling if isinstance(coupling, Interface) else type(coupling)
+            reuse = self._reused(
+                ("joint", number), lambda *_: Reuse(), kind, self._continuum.unknowns
+            )
+            joint.read(self._unknowns()[0], flow, own, self._fixed_dofs, reuse)
         rates = [crossing.rates for own in crossings for crossing in own]
         return flow, np.sum(rates, axis=0) if rates else None
 

@@ -25,6 +25,7 @@ from dolfinx_netms.network.fields import (
     nonnegative_values,
 )
 from dolfinx_netms.network.graph import Network, Nodes
+from dolfinx_netms.terms.data import Data, LawData
 from dolfinx_netms.terms.laws import Law
 
 
@@ -197,14 +198,16 @@ class NonlinearExchange(_Embedded):
         radius: As in :class:`Exchange`.
         reflection: Likewise. What the fluid of a coupled ``flow`` carries from the side that it
             leaves is added to ``rate``; a reflection of 1 leaves all to that function.
+        data: More arguments of both functions, as in :class:`~dolfinx_netms.NonlinearReaction`.
     """
 
-    rate: Callable[[Floats, Floats], npt.ArrayLike]
-    derivative: Callable[[Floats, Floats], Sequence[npt.ArrayLike]] | None = None
+    rate: Callable[..., npt.ArrayLike]
+    derivative: Callable[..., Sequence[npt.ArrayLike]] | None = None
     _: KW_ONLY
     nodes: Nodes | None = None
     radius: EdgeField | None = None
     reflection: Field | None = None
+    data: Data = None
 
     def reach(self, network: Network) -> Mask:
         """The nodes that it couples. Collective.
@@ -229,9 +232,10 @@ class NonlinearExchange(_Embedded):
         """
         nodes = self.reach(network)
         link = self._link(V, network, earlier, nodes.astype(float), nodes | crossed, flow)
-        if link.law is not None:
+        if link.maker is self and link is earlier:
             return link
-        return replace(link, law=Law(network.comm, "the exchange rate", self.rate, self.derivative))
+        law = Law.of(self.rate, self.derivative, LawData(self.data, network, "the exchange rate"))
+        return replace(link, law=law, maker=self)
 
 
 def _with_neighbours(network: Network, nodes: Mask) -> Mask:

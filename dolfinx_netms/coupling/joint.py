@@ -41,7 +41,6 @@ class Joint:
         self._velocity = velocity_at(coupling, forms) if isinstance(coupling, Interface) else None
         if isinstance(coupling, Interface) and coupling.friction and self._velocity is None:
             raise InputError("an interface has friction only beside a free flow, with a velocity")
-        self._reuse = Reuse()
         self.link: Link | None = None
         self._opening: Opening | None = None
         self._scale = 1.0
@@ -55,6 +54,7 @@ class Joint:
         flow: Floats | None,
         crossings: Sequence[FluidCrossing],
         fixed: Mask | None,
+        reuse: Reuse,
     ) -> None:
         """Bring the term up to date.
 
@@ -64,9 +64,13 @@ class Joint:
             crossings: The fluid that crosses this coupling.
             fixed: The continuum's dofs that are fixed; None before a solve, when its forms'
                 coefficients need have no values.
+            reuse: The parts of the last joint in its place, which may be another problem's.
         """
+        self._reuse = reuse
+        self.link = reuse.last("link")
         with Timer("netms: couplings"):
             self.link = link = self._linked(nodes, flow, crossings)
+            reuse.keep("link", link)
             self._opening = None
             if self._velocity is not None and self._read_opening(nodes, self._velocity, fixed):
                 return
@@ -91,7 +95,7 @@ class Joint:
                 given, has_radius = coupling.conductance, coupling.radius is not None
                 check_walls(network, given, link.conductance, flow, has_radius=has_radius)
 
-            self._reused("checked walls", check, network, flow is None)
+            self._reused("checked walls", check, coupling, network, flow is None)
         return link
 
     def _scalar_term(self, nodes: Unknown, link: Link, crossings: Sequence[FluidCrossing]) -> Term:
@@ -106,7 +110,7 @@ class Joint:
                 "Exchange alone"
             )
         if crossings:
-            self._reused("checked form", self._warn_if_not_conservative)
+            self._reused("checked form", self._warn_if_not_conservative, self._forms)
         trace = self._reused("trace", continuum.trace, nodes, link.mean)
         carrying = np.zeros(nodes.size)
         passages = []
@@ -117,9 +121,9 @@ class Joint:
             passages.append(self._reused(("passage", number), passage, *given))
         return self._reused("term", Link.term, link, trace, passages, carrying, offset)
 
-    def _warn_if_not_conservative(self) -> None:
-        structure = self._forms.structure
-        solute = structure.field_of(self._forms.part)
+    def _warn_if_not_conservative(self, forms: GivenForms) -> None:
+        structure = forms.structure
+        solute = structure.field_of(forms.part)
         if solute is not None and structure.is_advected_in_place(solute):
             warn(
                 "the couplings pass all solute that the fluid carries, but the continuum's form "

@@ -29,6 +29,7 @@ class Link:
         geometry: Copies of all that Π was worked out from, besides the network.
         law: The rate that a node passes as a function of u and Π p, if it is not linear. It
             applies where the conductance is not zero.
+        maker: The coupling whose law that is.
         face: An interface's facets.
     """
 
@@ -38,6 +39,7 @@ class Link:
     matched: Mask
     geometry: Sequence[np.ndarray]
     law: Law | None = None
+    maker: object = None
     face: Face | None = None
 
     def term(

@@ -12,11 +12,9 @@ from dolfinx_netms.coupling.solution import CoupledSolution
 from dolfinx_netms.coupling.structure import GivenForms
 from dolfinx_netms.fem.dofs import ContinuumField
 from dolfinx_netms.network.fields import Field
-from dolfinx_netms.network.graph import Network
-from dolfinx_netms.problems.base import network_of
 from dolfinx_netms.problems.flow import Flow
+from dolfinx_netms.problems.models import Model, network_of
 from dolfinx_netms.problems.steady import Steady
-from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.systems.conditions import Source
 from dolfinx_netms.terms.demand import Demand
@@ -45,7 +43,7 @@ class NonlinearSteadyProblem(CoupledProblem, Steady[CoupledSolution]):
         self,
         F: Forms,
         p: fem.Function | Sequence[fem.Function],
-        space: MultiscaleSpace | Network,
+        space: Model,
         couplings: Coupling | Sequence[Coupling],
         *,
         part: fem.FunctionSpace | None = None,
@@ -83,7 +81,7 @@ class NonlinearTransientProblem(CoupledTransient):
         self,
         F: Forms,
         p: fem.Function | Sequence[fem.Function],
-        space: MultiscaleSpace | Network,
+        space: Model,
         couplings: Coupling | Sequence[Coupling],
         *,
         storage: Forms,

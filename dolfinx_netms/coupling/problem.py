@@ -12,11 +12,9 @@ from dolfinx_netms.coupling.solution import CoupledSolution
 from dolfinx_netms.coupling.structure import GivenForms
 from dolfinx_netms.fem.dofs import ContinuumField
 from dolfinx_netms.network.fields import Field
-from dolfinx_netms.network.graph import Network
-from dolfinx_netms.problems.base import network_of
 from dolfinx_netms.problems.flow import Flow
+from dolfinx_netms.problems.models import Model, network_of
 from dolfinx_netms.problems.steady import Steady
-from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.systems.conditions import Source
 from dolfinx_netms.terms.demand import Demand
@@ -68,7 +66,7 @@ class CoupledSteadyProblem(CoupledProblem, Steady[CoupledSolution]):
         self,
         a: ufl.Form,
         L: ufl.Form | None,
-        space: MultiscaleSpace | Network,
+        space: Model,
         couplings: Coupling | Sequence[Coupling],
         *,
         bcs: Sequence[AnyBC] = (),
@@ -109,7 +107,7 @@ class CoupledTransientProblem(CoupledTransient):
         self,
         a: ufl.Form,
         L: ufl.Form | None,
-        space: MultiscaleSpace | Network,
+        space: Model,
         couplings: Coupling | Sequence[Coupling],
         *,
         mass: ufl.Form | None,

@@ -12,8 +12,8 @@ from dolfinx_netms.coupling.fluid import Coupling
 from dolfinx_netms.coupling.transfer import function_of
 from dolfinx_netms.equations.records import Quantity
 from dolfinx_netms.fem.dofs import Dofs
+from dolfinx_netms.problems.models import Reduced
 from dolfinx_netms.problems.solution import Solution
-from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,10 +67,14 @@ class CoupledSolution:
         return self.on_network.iterations
 
     @property
-    def space(self) -> MultiscaleSpace | None:
-        """The multiscale space that was used, or None for the fine model."""
-        space = self.on_network.space
-        return space if isinstance(space, MultiscaleSpace) else None
+    def space(self) -> Reduced | None:
+        """The reduced space that was used, or None for the fine model."""
+        return self.on_network.space
+
+    @property
+    def indicator(self) -> float | None:
+        """As :attr:`Solution.indicator <dolfinx_netms.Solution.indicator>`."""
+        return self.on_network.indicator
 
     def estimate_error(self) -> ErrorEstimate:
         """How far the solution is from the fine coupled one. Collective."""

@@ -1,6 +1,7 @@
 """The equations of a problem on all its values, before any space is chosen."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -9,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
-from dolfinx_netms.base.parallel import reject_anywhere
+from dolfinx_netms.base.parallel import global_any, reject_anywhere
 from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.equations.blocks import DOUBLE, GraphBlock
 from dolfinx_netms.equations.floating import AnchoredGraph, FloatingClusters, anchored_graph
@@ -185,15 +186,33 @@ class Equations:
         successors: dict[Term, Term] = dict(zip(self.nonlinear, others, strict=True))
         _ = self.quantities
         equations = copy(self)
+        vars(equations).pop("_adjoint", None)
         equations.terms = [successors.get(term, term) for term in self.terms]
         equations.nonlinear = list(others)
         return equations
 
-    def frozen(self, y: Floats, before: Floats | None, dt: float) -> "Equations":
-        """The same at the end of a step. F then includes what nonlinear terms store over it."""
+    def with_terms(self, terms: Sequence[Term], fixed: Mask) -> "Equations | None":
+        """The same with other laws, if nothing else differs. That takes no pass over edges."""
+        same = len(terms) == len(self.terms) and np.array_equal(fixed, self.fixed)
+        for new, old in zip(terms, self.terms, strict=False):
+            same = same and new.is_like(old)
+        if global_any(self.unknowns.comm, not same):
+            return None
+        return self.with_nonlinear([term for term in terms if isinstance(term, NonlinearTerm)])
+
+    def frozen(
+        self, y: Floats, before: Floats | None, dt: float, *, slopes: bool = True
+    ) -> "Equations":
+        """The same at the end of a step. F then includes what nonlinear terms store over it.
+
+        A steady state keeps its Jacobian too, unless its ``slopes`` will not be wanted.
+        """
+        slopes = slopes and dt == np.inf
         values = self.unknowns.split(y)
         earlier = None if before is None else self.unknowns.split(before)
-        return self.with_nonlinear([FrozenTerm(t, values, earlier, dt) for t in self.nonlinear])
+        return self.with_nonlinear(
+            [FrozenTerm(t, values, earlier, dt, slopes) for t in self.nonlinear]
+        )
 
     def adjoint(self, y: Floats) -> "Equations":
         """The linear equations of the transposed Jacobian at a steady state."""
@@ -214,6 +233,15 @@ class Equations:
             for unknown, values in term.shown().items():
                 y[self.unknowns.rows(unknown)] = values
         return y
+
+    @contextmanager
+    def keeping_shown(self) -> Iterator[None]:
+        """Give the user's own objects their values back after the block."""
+        shown = self.shown(np.zeros(self.size))
+        try:
+            yield
+        finally:
+            self.show(shown)
 
     def show(self, y: Floats) -> None:
         """Let the user's own objects hold some values."""

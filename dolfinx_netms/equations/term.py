@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.equations.blocks import DOUBLE, Block, GraphBlock, SparseBlock
+from dolfinx_netms.equations.items import ItemSum
 from dolfinx_netms.equations.unknowns import Values
 
 
@@ -44,6 +45,10 @@ class Term:
     def __init__(self, stiffness: Sequence[Block] = (), mass: Sequence[Block] = ()) -> None:
         self.stiffness = stiffness
         self.mass = mass
+
+    def is_like(self, other: "Term") -> bool:
+        """Whether it differs from another in its nonlinear part at most, on this rank."""
+        return other is self
 
     def transfer(self, values: Values, surplus: Values) -> Floats:
         """What each node passes out of its network, given what all terms leave over in each row."""
@@ -85,6 +90,10 @@ class NonlinearTerm(Term, ABC):
     def jacobian(self, values: Values, shift: float) -> Sequence[Block]:
         """The derivative of its F + shift × S."""
 
+    def item_sums(self) -> Sequence[ItemSum] | None:
+        """The sums that its nonlinear part is made of, or None if it cannot be sampled."""
+        return None
+
     def secant(self, values: Values) -> GraphBlock | None:
         """A block whose edges carry what its own do at these values, if it has any."""
         return None
@@ -112,6 +121,19 @@ class NonlinearTerm(Term, ABC):
         """Let them hold others."""
 
 
+class SummedTerm(NonlinearTerm, ItemSum, ABC):
+    """A nonlinear term that is one sum over items, and stores nothing."""
+
+    def item_sums(self) -> Sequence[ItemSum]:
+        return [self]
+
+    def total(self, values: Values) -> Values:
+        return self.residual(values)
+
+    def derivative(self, values: Values) -> Sequence[Block]:
+        return self.jacobian(values, 0.0)
+
+
 class FrozenTerm(NonlinearTerm):
     """A nonlinear term at the end of one step, free of the user's functions.
 
@@ -119,14 +141,15 @@ class FrozenTerm(NonlinearTerm):
         term: The term.
         values: The values then.
         before: Those at the start of the step, or None if nothing is stored over it.
-        dt: Its length. A steady state also keeps what its sensitivities need.
+        dt: Its length.
+        slopes: Whether to keep what sensitivities need.
 
     Attributes:
         gains: The part of its residual that is stored.
     """
 
     def __init__(
-        self, term: NonlinearTerm, values: Values, before: Values | None, dt: float
+        self, term: NonlinearTerm, values: Values, before: Values | None, dt: float, slopes: bool
     ) -> None:
         super().__init__(term.stiffness, term.mass)
         self.ties = term.ties
@@ -140,9 +163,8 @@ class FrozenTerm(NonlinearTerm):
                 gain = self.gains[unknown] = (amounts - old[unknown]) / dt
                 self._losses[unknown] = self._losses.get(unknown, 0.0) + gain
         self._secant = term.secant(values)
-        is_steady = dt == float("inf")
-        self._jacobian = term.jacobian(values, 0.0) if is_steady else ()
-        self._by_conductance = term.flux_by_conductance(values) if is_steady else 0.0
+        self._jacobian = term.jacobian(values, 0.0) if slopes else ()
+        self._by_conductance = term.flux_by_conductance(values) if slopes else 0.0
 
     def residual(self, values: Values) -> Values:
         return self._losses

@@ -29,6 +29,7 @@ class Unknown:
         components: The rows of each quantity with a unit of its own, if there are several.
         host: The network, if it has several values at each node.
         vector: Its shape as multigrid needs it, if it has one vector at each of some points.
+        space: Its DOLFINx space, if it is on a mesh.
     """
 
     name: str
@@ -40,6 +41,7 @@ class Unknown:
     components: Sequence[Indices] | None = None
     host: Network | None = None
     vector: VectorField | None = None
+    space: object = None
 
     @classmethod
     def on_nodes(

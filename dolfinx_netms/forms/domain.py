@@ -23,6 +23,7 @@ from dolfinx_netms.forms.traces import Trace, mean_rows, scalar_parts
 from dolfinx_netms.network.data import real_array
 from dolfinx_netms.network.fields import EdgeField, edge_array, nodal_values
 from dolfinx_netms.network.graph import Network, Nodes
+from dolfinx_netms.problems.models import Model, network_of
 
 
 class NetworkSpace(OrderedSpace):
@@ -61,6 +62,7 @@ class Domain:
 
     Args:
         network: The network. Its conductances and capacities enter only where a form uses them.
+            Or a reduced space of one, which its problems then take.
 
     Attributes:
         network: The network.
@@ -79,10 +81,12 @@ class Domain:
         array([4., 1., 0.])
     """
 
-    def __init__(self, network: Network) -> None:
-        if not isinstance(network, Network):
+    def __init__(self, network: Model) -> None:
+        if not isinstance(network, Model):
             raise InputError(f"a Domain needs a Network, not {type(network).__name__}")
-        self.network = network
+        #: What its problems are posed on.
+        self.model = network
+        self.network = network = network_of(network)
         comm = network.comm
         # DOLFINx reaches a vertex through a cell, so a node without one gets a loop.
         is_bare = np.ones(len(network.x) + network.index_map.num_ghosts, dtype=bool)

@@ -48,6 +48,7 @@ class Fields:
         self.listed = listed = list(given) if isinstance(given, list | tuple) else [given]
         _require_unknowns(listed)
         ordered = sorted(listed, key=lambda f: (not is_nodal(f), bool(f.ufl_shape)))
+        self.model = ordered[0].function_space.domain.model
         self.network = ordered[0].function_space.domain.network
         self.comm = self.network.comm
         names = [f.name for f in listed]

@@ -95,7 +95,11 @@ class Piece(ABC):
 
 
 class Integral(Piece):
-    """One integral, on any mesh. Making one is collective."""
+    """One integral, on any mesh. Making one is collective.
+
+    Attributes:
+        form: Its form.
+    """
 
     def __init__(
         self,
@@ -112,6 +116,7 @@ class Integral(Piece):
         strangers = [each for each in form.constants() if each.ufl_domain() is not mesh]
         self._copies = {each: fem.Constant(mesh, each.value.copy()) for each in strangers}
         given, form = form, ufl.replace(form, self._copies) if strangers else form
+        self.form = form
         self._form = compiled(form, name, entity_maps)
         self._comm = self._form.mesh.comm
         self.precision = float(np.finfo(self._form.dtype).eps)
@@ -128,20 +133,21 @@ class Integral(Piece):
         derivatives = self._derivatives.items()
         return {f: compiled(form, self.name, self._entity_maps) for f, form in derivatives}
 
-    def _copy_constants(self) -> None:
+    def copy_constants(self) -> None:
+        """Bring the form's own copies of other meshes' constants up to date."""
         for constant, copy in self._copies.items():
             copy.value = constant.value
 
     def scalar(self) -> float:
-        self._copy_constants()
+        self.copy_constants()
         return float(self._comm.allreduce(fem.assemble_scalar(self._form)))
 
     def vector(self) -> Floats:
-        self._copy_constants()
+        self.copy_constants()
         return assembled_vector(self._form)[: num_own_entries(self.space)].astype(np.float64)
 
     def slopes(self) -> list[Slope]:
-        self._copy_constants()
+        self.copy_constants()
         return [Slope(f, assembled_rows(form)) for f, form in self._compiled_derivatives.items()]
 
     def require_finite(self) -> None:

@@ -1,6 +1,7 @@
 """Scalar UFL expressions, evaluated at many nodes or edges at once by NumPy."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -92,6 +93,9 @@ class Program:
                     self._steps.append((node, [slots[each] for each in node.ufl_operands]))
         self._results = [slots[expression] for expression in expressions]
 
+    def __len__(self) -> int:
+        return len(self._results)
+
     def __call__(self, read: Reader, count: int) -> list[Floats]:
         """Each expression at all items."""
         results = [np.empty(count) for _ in self._results]
@@ -108,6 +112,46 @@ class Program:
                 for result, slot in zip(results, self._results, strict=True):
                     result[items] = values[slot]
         return results
+
+
+@dataclass(frozen=True)
+class Summands:
+    """Some expressions at some items, as functions of a few of their symbols.
+
+    Attributes:
+        values: The expressions.
+        derivatives: Those that are not zero.
+        places: The expression and the symbol of each of these.
+        arguments: The symbols.
+        given: The values of all others.
+        counted: The items at which the expressions are not to be taken as zero.
+    """
+
+    values: Program
+    derivatives: Program
+    places: Sequence[tuple[int, int]]
+    arguments: Sequence[Expr]
+    given: Mapping[Expr, Floats | float]
+    counted: Mask
+
+    def _evaluated(self, program: Program, arguments: Floats) -> Floats:
+        known = {**self.given, **dict(zip(self.arguments, arguments, strict=True))}
+
+        def read(key: Expr, items: slice) -> Floats | float:
+            value = known[key]
+            return value[items] if isinstance(value, np.ndarray) else value
+
+        return np.where(self.counted, program(read, len(self.counted)), 0.0)
+
+    def __call__(self, arguments: Floats) -> Floats:
+        return self._evaluated(self.values, arguments)
+
+    def slopes(self, arguments: Floats) -> Floats:
+        """The derivatives, by expression, symbol and item."""
+        slopes = np.zeros((len(self.values), *arguments.shape))
+        if self.places:
+            slopes[*np.transpose(self.places)] = self._evaluated(self.derivatives, arguments)
+        return slopes
 
 
 def support(expression: Expr, variables: Collection[Expr], read: Reader, count: int) -> Mask:

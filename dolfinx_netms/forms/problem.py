@@ -33,10 +33,13 @@ from dolfinx_netms.forms.terms import FormTerms
 from dolfinx_netms.forms.undetermined import undetermined_rows
 from dolfinx_netms.long_runs.variables import Variable
 from dolfinx_netms.problems.base import Start
+from dolfinx_netms.problems.models import Model
 from dolfinx_netms.problems.reuse import Reuse
+from dolfinx_netms.problems.snapshots import SnapshotSpace
 from dolfinx_netms.problems.solution import Solution
 from dolfinx_netms.problems.steady import Steady
 from dolfinx_netms.problems.transient import Transient
+from dolfinx_netms.spaces.response import ResponseSpace
 from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.stepping.backward_euler import Advance
 from dolfinx_netms.stepping.modal import Path
@@ -45,7 +48,7 @@ from dolfinx_netms.stepping.steady import response_to
 from dolfinx_netms.systems.conditions import Load
 from dolfinx_netms.systems.inputs import Inputs
 from dolfinx_netms.systems.loads import Loads, PatternInTime
-from dolfinx_netms.systems.system import System
+from dolfinx_netms.systems.system import State, System
 
 type Forms = ufl.Form | Sequence[ufl.Form | None]
 
@@ -67,6 +70,8 @@ class FormProblem(Transient[FormSolution], Steady[FormSolution]):
         update: A function of time, called before each step, which may change coefficients.
         petsc_options: Options for the linear solver, and ``snes_`` ones for PETSc's SNES. A field
             split calls each unknown by its name.
+        space: A snapshot space, which reduces all unknowns; or a multiscale space, for the scalars
+            on its network. By default that of the domain, if it was given one. It may be assigned.
         entity_maps: As for ``dolfinx.fem.form``, if a form has both a submesh and its parent.
     """
 
@@ -80,6 +85,7 @@ class FormProblem(Transient[FormSolution], Steady[FormSolution]):
         dt: float | None = None,
         update: Callable[[float], object] | None = None,
         petsc_options: Options | None = None,
+        space: Model | None = None,
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
         self._fields = fields = Fields(unknowns)
@@ -87,7 +93,7 @@ class FormProblem(Transient[FormSolution], Steady[FormSolution]):
         self._steady = not self._forms.stored
         if self._steady and (dt is not None or update is not None):
             raise InputError("dt and update are for a problem in time; give its storage too")
-        self.space = fields.network
+        self.space = fields.model if space is None else space
         self.bcs = bcs
         self.dt = dt
         self.initial: FormSolution | None = None
@@ -175,6 +181,8 @@ class FormProblem(Transient[FormSolution], Steady[FormSolution]):
         """
         if not self._steady:
             raise InputError("only a steady problem has a gradient, and this one has storage")
+        if isinstance(self.space, SnapshotSpace):
+            raise InputError("a snapshot space holds no adjoint solution, so it has no gradient")
         fields, maps = self._fields, self._entity_maps
         controls = list(control) if isinstance(control, list | tuple) else [control]
         for each in controls:
@@ -275,6 +283,11 @@ class FormProblem(Transient[FormSolution], Steady[FormSolution]):
 
     def _read(self, loads: Sequence[Load], datum: float = 0.0) -> tuple[Equations, list[Loads]]:
         fields = self._fields
+        if isinstance(self.space, ResponseSpace) or not self.network.has_graph_of(fields.network):
+            raise InputError(
+                "the space of forms must be a snapshot or a multiscale space of the network of "
+                "their first unknown"
+            )
         terms, source = self._forms.read()
         conditions = Conditions(fields, self.bcs)
         parts = [PatternInTime(Pattern.of(source), is_lift=False)]
@@ -285,7 +298,7 @@ class FormProblem(Transient[FormSolution], Steady[FormSolution]):
             parts.append(PatternInTime(Pattern.of(guess * self._undetermined), is_lift=True))
         make = partial(Equations, fields.unknowns, steady=self._steady)
         fixed = conditions.fixed | self._undetermined
-        return self._reused("equations", make, terms, fixed), [conditions.loads(*parts)]
+        return self._reused("forms", make, terms, fixed), [conditions.loads(*parts)]
 
     def _variables(self) -> list[Variable]:
         spaces = [(f.name, f.function_space) for f in self._fields.unknown_of]
@@ -297,7 +310,7 @@ class FormProblem(Transient[FormSolution], Steady[FormSolution]):
         ]
 
     def _watches(self, initial: Floats | None, loads: int) -> Sequence[Watch]:
-        return [_Display(self._fields)]
+        return [_Display(self._fields, each_step=self._update is not None)]
 
     def _result(self, solution: Solution, values: Floats) -> FormSolution:
         fields = self._fields
@@ -320,17 +333,24 @@ class FormProblem(Transient[FormSolution], Steady[FormSolution]):
 class _Display:
     """Lets the unknowns hold each state, which ``update`` may read. A linear step would not."""
 
-    def __init__(self, fields: Fields) -> None:
+    def __init__(self, fields: Fields, *, each_step: bool) -> None:
         self._fields = fields
+        self._each_step = each_step
+        self._waiting: State | None = None
 
     def observe(self, step: int, loads: slice, advance: Advance) -> None:
-        self._fields.hold(advance.state.values()[:, 0])
+        self._waiting = advance.state
+        if self._each_step:
+            self.warn_if_exceeded()
 
     def observe_path(self, loads: slice, path: Path) -> None:
-        self._fields.hold(path.state(path.run.grid.steps).values()[:, 0])
+        self._waiting = path.state(path.run.grid.steps)
 
     def warn_if_exceeded(self) -> None:
-        """It has no limit."""
+        """It has no limit, but shows the last state."""
+        if self._waiting is not None:
+            self._fields.hold(self._waiting.values()[:, 0])
+        self._waiting = None
 
 
 def _warn_of(fields: Fields, undetermined: Mask) -> None:

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_netms.analysis.estimate import ErrorEstimate
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.coupling.transfer import function_of
 from dolfinx_netms.forms.domain import NetworkSpace
 from dolfinx_netms.forms.fields import Fields, is_nodal
+from dolfinx_netms.problems.models import Reduced
 from dolfinx_netms.problems.solution import Solution
 
 
@@ -52,6 +54,27 @@ class FormSolution:
     def iterations(self) -> float | None:
         """Newton's iterations or the linear solver's, as a mean per step; None if it is direct."""
         return self._run.iterations
+
+    @property
+    def space(self) -> Reduced | None:
+        """The reduced space that was used, or None for the fine model."""
+        return self._run.space
+
+    @property
+    def indicator(self) -> float | None:
+        """As :attr:`Solution.indicator`."""
+        return self._run.indicator
+
+    def estimate_error(self) -> ErrorEstimate:
+        """As :meth:`Solution.estimate_error`. Collective.
+
+        Its ``relative`` is that of the first scalar on a network, and ``continuum`` of all others.
+        """
+        held = self._fields.held()
+        try:
+            return self._run.estimate_error()
+        finally:
+            self._fields.hold(held)
 
     @property
     def u(self) -> Floats:

@@ -4,7 +4,7 @@ They need no compiler, take differences first, and give the blocks that a networ
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -23,7 +23,7 @@ from dolfinx_netms.forms.domain import Domain
 from dolfinx_netms.forms.pieces import NotFiniteError, Piece, Slope
 from dolfinx_netms.forms.pointwise import (
     Program,
-    Reader,
+    Summands,
     depends_on,
     is_affine,
     partial_derivative,
@@ -45,6 +45,9 @@ class Sum(Piece):
         name: The form that it is from.
         variables: The unknowns and their traces.
         on_edges: Whether it is over the edges.
+
+    Attributes:
+        tests: The values of the test function that an item has.
     """
 
     def __init__(
@@ -65,7 +68,7 @@ class Sum(Piece):
         self._symbols = symbols = {key: each for key, each in symbols.items() if key in used}
         tests = [key for key, each in symbols.items() if isinstance(each.source, ufl.Argument)]
         self.space = symbols[tests[0]].source.ufl_function_space() if tests else None
-        self._tests = [symbols[key] for key in tests]
+        self.tests = [symbols[key] for key in tests]
         #: What multiplies each value of the test function; or without one, the summand.
         self._factors = [partial_derivative(summand, key) for key in tests] or [summand]
         if not is_affine(summand, self._factors, tests):
@@ -82,7 +85,7 @@ class Sum(Piece):
         self.is_homogeneous = _vanishes_without(summand, list(self._varying))
         derivatives = {
             (test, trial): partial_derivative(factor, key)
-            for test, factor in zip(self._tests, self._factors, strict=False)
+            for test, factor in zip(self.tests, self._factors, strict=False)
             for key, trial in self._varying.items()
             if depends_on(factor, {key})
         }
@@ -111,7 +114,7 @@ class Sum(Piece):
         sharing = (network.comm, network.index_map, network.touching_edges)
         return np.column_stack([on_touching_edges(*sharing, column) for column in own.T])
 
-    def _reader(self) -> Reader:
+    def _reader(self) -> Callable[[Expr, slice | Indices], Floats | float]:
         sources = dict.fromkeys(each.source for each in self._symbols.values())
         arrays = {
             each: self._array_of(each) for each in sources if not isinstance(each, ufl.Argument)
@@ -123,7 +126,7 @@ class Sum(Piece):
         }
         edges = self._network.touching_edges
 
-        def read(key: Expr, items: slice) -> Floats | float:
+        def read(key: Expr, items: slice | Indices) -> Floats | float:
             source, _, place = self._symbols[key]
             column = columns[key]
             if place == "own":
@@ -149,19 +152,40 @@ class Sum(Piece):
         return [(weight, nodes) for weight, nodes in ends if weight]
 
     @property
-    def _ids(self) -> Indices:
+    def ids(self) -> Indices:
         """The user's numbers of the items that are this rank's own, which come first."""
         return self._network.edge_ids if self._on_edges else self._network.node_ids
 
+    @property
+    def arguments(self) -> list[Symbol]:
+        """The values of its variables that an item reads."""
+        return list(self._varying.values())
+
+    def picks(self, symbol: Symbol, items: Indices) -> list[tuple[float, Indices]]:
+        """The weights that a symbol has for some items, with the places in its source's array."""
+        width = symbol.source.ufl_function_space().width
+        return [(w, nodes[items] * width + symbol.entry) for w, nodes in self._nodes_of(symbol)]
+
+    def at(self, items: Indices) -> "Summands":
+        """The summands of some items, with the coefficients as they are now."""
+        read = self._reader()
+        keys = [key for key, each in self._symbols.items() if each not in self.tests]
+        given = {key: read(key, items) for key in keys if key not in self._varying}
+        places = [(self.tests.index(t), self.arguments.index(a)) for t, a in self._pairs]
+        counted = ~np.isin(items, self._loops)
+        return Summands(
+            self._values, self._derivatives, places, list(self._varying), given, counted
+        )
+
     def scalar(self) -> float:
         (summands,) = self._evaluated(self._values)
-        return float(self._network.comm.allreduce(summands[: len(self._ids)].sum()))
+        return float(self._network.comm.allreduce(summands[: len(self.ids)].sum()))
 
     def vector(self) -> Floats:
         vector = np.zeros(num_own_entries(self.space))
         rows = self.space.own(vector).reshape(-1, self.space.width)
         size = len(rows)
-        for test, factor in zip(self._tests, self._evaluated(self._values), strict=True):
+        for test, factor in zip(self.tests, self._evaluated(self._values), strict=True):
             if test.place == "own":
                 rows[:, test.entry] += factor[:size]
                 continue
@@ -225,7 +249,7 @@ class Sum(Piece):
         read = self._reader()
         joined = None
         fed = np.zeros(len(self._network.x) + self._network.index_map.num_ghosts, dtype=bool)
-        for test, factor in zip(self._tests, self._factors, strict=True):
+        for test, factor in zip(self.tests, self._factors, strict=True):
             acts = support(factor, self._varying, read, self._count).copy()
             acts[self._loops] = False
             if test.place == "difference":
@@ -236,7 +260,7 @@ class Sum(Piece):
         return joined, fed[: len(self._network.x)]
 
     def require_finite(self) -> None:
-        ids = self._ids
+        ids = self.ids
         item = "edge" if self._on_edges else "node"
         bad = np.zeros(len(ids), dtype=bool)
         for values in self._evaluated(self._values) + self._evaluated(self._derivatives):

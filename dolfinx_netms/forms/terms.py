@@ -1,6 +1,7 @@
 """Forms as the core's terms. What is affine becomes blocks and a load, and is kept."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.petsc import product
 from dolfinx_netms.equations.blocks import DOUBLE, Block, GraphBlock
+from dolfinx_netms.equations.items import ItemSum, all_sums
 from dolfinx_netms.equations.term import NonlinearTerm, Term
 from dolfinx_netms.equations.unknowns import Unknown, Values
 from dolfinx_netms.fem.forms import Snapshot
 from dolfinx_netms.forms.fields import Fields
+from dolfinx_netms.forms.items import sums_of
 from dolfinx_netms.forms.pieces import Piece
 from dolfinx_netms.forms.reading import named_forms, pieces_of
 from dolfinx_netms.problems.reuse import Reuse
@@ -158,8 +161,22 @@ class NonlinearForms(NonlinearTerm):
             for unknown, joined, fed in reach
         ]
 
+    def shown(self) -> Values:
+        return self._fields.unknowns.split(self._fields.held())
+
     def show(self, values: Values) -> None:
         self._fields.show(values)
+
+    @cached_property
+    def _item_sums(self) -> Sequence[ItemSum] | None:
+        return all_sums(
+            sums_of(self._fields, piece, is_stored=is_stored)
+            for pieces, is_stored in ((self._flux, False), (self._stored, True))
+            for piece in pieces
+        )
+
+    def item_sums(self) -> Sequence[ItemSum] | None:
+        return self._item_sums
 
     def residual(self, values: Values) -> Values:
         self.show(values)

@@ -1,5 +1,7 @@
 """The solver of a small matrix that is whole on every rank."""
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -13,6 +15,9 @@ class DenseSolver(Solver):
     Args:
         matrix: The matrix.
         count: The size of the block.
+
+    Attributes:
+        matrix: The matrix.
     """
 
     # Its matrix was made from differences, and so has lost no weak link.
@@ -20,6 +25,7 @@ class DenseSolver(Solver):
 
     def __init__(self, matrix: Floats, count: int) -> None:
         block = matrix[:count, :count]
+        self.matrix = matrix
         self._count = count
         self._row_sizes = np.zeros(len(matrix))
         self._row_sizes[:count] = sizes = np.abs(block).sum(axis=1)
@@ -40,3 +46,21 @@ class DenseSolver(Solver):
         if count := self._count:
             x[:count] = lapack.dgetrs(*self._factors, scale_rows(self._scale, rhs[:count]))[0]
         return x
+
+
+class SharedSolver(Solver):
+    """Such a solver for vectors of which each rank has some rows. Solving is collective."""
+
+    defect = 0.0
+
+    def __init__(self, comm: MPI.Comm, solver: DenseSolver, own: slice) -> None:
+        self._comm = comm
+        self._solver = solver
+        self._own = own
+
+    @property
+    def row_sizes(self) -> Floats:
+        return self._solver.row_sizes[self._own]
+
+    def solve(self, rhs: Floats, rtol: float | None = None, *, in_series: bool = False) -> Floats:
+        return self._solver.solve(np.concatenate(self._comm.allgather(rhs)))[self._own]

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
-from weakref import ref
 
 import numpy as np
 
@@ -24,17 +23,20 @@ from dolfinx_netms.long_runs.long_run import LongRun
 from dolfinx_netms.long_runs.variables import Variable
 from dolfinx_netms.network.fields import Field, is_zero, nodal_values
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.problems.attempt import Attempt, Outcome, Task, best_attempt
 from dolfinx_netms.problems.datum import absorbed, common_level, is_driven, is_nearly_steady
 from dolfinx_netms.problems.flow import Flow, read_flow
+from dolfinx_netms.problems.learning import within_tolerance
+from dolfinx_netms.problems.models import Model, network_of
 from dolfinx_netms.problems.reuse import Reuse
-from dolfinx_netms.problems.solution import History, Solution
+from dolfinx_netms.problems.snapshots import SnapshotSpace
+from dolfinx_netms.problems.solution import Origin, Solution
 from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.spaces.response import ResponseSpace
 from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.stepping.backward_euler import StepFailure
 from dolfinx_netms.stepping.concentration import ConcentrationWatch
-from dolfinx_netms.stepping.march import march
-from dolfinx_netms.stepping.observers import Records, SavedStates, Watch
+from dolfinx_netms.stepping.observers import Watch
 from dolfinx_netms.stepping.run import Accuracy, Run
 from dolfinx_netms.stepping.times import TimeGrid
 from dolfinx_netms.stepping.truncation import TruncationWatch
@@ -50,22 +52,9 @@ from dolfinx_netms.systems.loads import (
 )
 from dolfinx_netms.systems.workspace import Workspace
 from dolfinx_netms.terms.demand import Demand, DemandTerm
-from dolfinx_netms.terms.edges import edge_term
+from dolfinx_netms.terms.edges import Edges, edge_term
 from dolfinx_netms.terms.laws import NonlinearConductance, NonlinearReaction
 from dolfinx_netms.terms.nodes import reaction_term, storage_term
-
-#: What a problem is posed on.
-Model = MultiscaleSpace | ResponseSpace | Network
-
-
-def network_of(space: Model) -> Network:
-    """The network of what a problem is posed on."""
-    if not isinstance(space, Model):
-        raise InputError(
-            "a problem needs a Network or a MultiscaleSpace, or a ResponseSpace, not "
-            + type(space).__name__
-        )
-    return space if isinstance(space, Network) else space.network
 
 
 @dataclass(frozen=True)
@@ -138,8 +127,13 @@ class Problem[Result](ABC):
         """The network."""
         return network_of(self.space)
 
+    @property
+    def _parts(self) -> Reuse:
+        """Problems on a snapshot space share theirs, so that a new one costs next to nothing."""
+        return self.space.reuse if isinstance(self.space, SnapshotSpace) else self._reuse
+
     def _reused[T](self, name: object, make: Callable[..., T], *given: Any) -> T:
-        return self._reuse(self.network.comm, name, make, *given)
+        return self._parts(self.network.comm, name, make, *given)
 
     def _unknowns(self) -> list[Unknown]:
         """The network's values, and any others."""
@@ -151,7 +145,12 @@ class Problem[Result](ABC):
 
     def _fluid(self) -> tuple[Floats | None, Floats | None]:
         """The flow along each edge, and that from each node into a continuum."""
-        return read_flow(self.network, self.flow), None
+        flow: Any = self.flow
+        if not (isinstance(flow, np.ndarray | Solution) or hasattr(flow, "on_network")):
+            return read_flow(self.network, flow), None
+        # A solution never changes, but an array may.
+        given = flow.copy() if isinstance(flow, np.ndarray) else flow
+        return self._reused("flow", read_flow, self.network, given), None
 
     def _terms(self) -> list[Term]:
         """The terms as they are now, checked."""
@@ -166,9 +165,10 @@ class Problem[Result](ABC):
         if not isinstance(reaction, NonlinearReaction):
             reaction = read_reaction(network, reaction)
         flow, crossing = self._fluid()
+        edges = self._reused("edges", Edges, nodes, flow, crossing)
         terms = [
             self._reused("storage", storage_term, nodes),
-            self._reused("edges", edge_term, nodes, flow, self.conductance, crossing),
+            self._reused("edge law", edge_term, edges, self.conductance),
             self._reused("reaction", reaction_term, nodes, reaction),
         ]
         demands = self.demands if isinstance(self.demands, Sequence) else [self.demands]
@@ -193,10 +193,13 @@ class Problem[Result](ABC):
 
     def _equations(self, fixed: Mask, *others: Term) -> Equations:
         def equations(unknowns: list[Unknown], terms: list[Term], fixed: Mask) -> Equations:
-            return Equations(Unknowns(*unknowns), terms, fixed, steady=self._steady)
+            last = self._parts.last(name)
+            similar = last and last.with_terms(terms, fixed)
+            return similar or Equations(Unknowns(*unknowns), terms, fixed, steady=self._steady)
 
+        name = ("equations", self._steady)
         terms = [*self._terms(), *others]
-        return self._reused("equations", equations, self._unknowns(), terms, fixed)
+        return self._reused(name, equations, self._unknowns(), terms, fixed)
 
     def _read(self, loads: Sequence[Load], datum: float = 0.0) -> tuple[Equations, list[Loads]]:
         """The equations and the loads as they are now, for the values less a datum."""
@@ -215,6 +218,8 @@ class Problem[Result](ABC):
         space = self.space
         if isinstance(space, ResponseSpace):
             return Workspace.shared_by(space)
+        if isinstance(space, SnapshotSpace):
+            return space.workspace(self._variables(), self._settings)
         kept = self._kept
         if kept is not None and kept.model is space:
             return kept
@@ -277,66 +282,40 @@ class Problem[Result](ABC):
         kept = long_run.kept(times) if long_run else times
         self._require_room(run, len(kept), len(record))
         accuracy = accuracy_for(run, Accuracy(None, sorted(run.grid.shares(times))), record)
-        estimates: list[ErrorEstimate] = []
         if tol is not None:
             accuracy = replace(accuracy, tol=require_positive("tol", tol), with_values=controlled)
-        if tol is not None and not isinstance(self.space, Network):
-            checked = long_run.checked(times) if long_run else times
-            estimates = self._enrich(run, checked, tol, controlled, record)
-            if len(kept) < len(times):
-                estimates = [replace(each, by_time=each.by_time[-1:]) for each in estimates]
-            accuracy = coarse_accuracy(tol, accuracy.steps, accuracy.every_step)
-
-        workspace = self._workspace
-        workspace.iterations = None
-        step_times = run.grid.step_times
-        saved = SavedStates(run.grid, kept, len(run.loads))
-        records = Records(list(record.values()), len(run.loads), len(step_times), run.datum)
-        # Meeting a tolerance leaves a space nothing to warn of.
-        is_checked = tol is not None and not isinstance(self.space, Network)
-        watches = [] if is_checked else self._watches(run.initial, len(run.loads))
-
-        def result(load: int, times: Floats, steps: int) -> Result:
-            is_repeatable = self._is_inexact(tol) and steps == run.grid.steps
-            history = History(
-                saved.equations[load],
-                saved.values[load][:, : run.first.equations.size],
-                run.datum,
-                saved.balances[load],
-                run.select(slice(load, load + 1)) if is_repeatable else None,
-                accuracy.tol,
-                estimates[load : load + 1],
-                workspace.settings,
-                ref(workspace),
-                long_run.output if long_run else None,
-                record,
-            )
-            recorded = dict(zip(record, records.values[load, :, : steps + 1], strict=True))
-            count = max(steps, 1) * len(run.loads)
-            solution = self._solution(history, times, step_times[: steps + 1], recorded, count)
-            return self._result(solution, saved.values[load])
-
+        task = Task(run, kept, record, self._origin(run.first), long_run, self._is_inexact(tol))
         try:
-            if long_run:
-                long_run.march(run, workspace, accuracy, saved, records, watches)
-            else:
-                march(run, workspace, accuracy, [saved, records, *watches])
+            outcomes = self._outcomes(task, accuracy, times)
         except StepFailure as failure:
-            if failure.reached is not None:
-                # The user's objects go back to the last step that was completed.
-                run.instant(max(failure.steps, 1))
-                reached = saved.stop_at(failure.load, failure.steps, failure.reached)
-                failure.reached.state.instant.equations.show(failure.reached.state.values()[:, 0])
-                failure.solution = result(failure.load, reached, failure.steps)
+            failure.solution = failure.solution and self._result(*failure.solution)
             raise
         finally:
             run.tape.close()
-        for watch in watches:
-            watch.warn_if_exceeded()
-        if self._steady:
-            floating = run.first.equations.floating
-            floating.warn_if_undetermined([values[0] for values in saved.values])
-        return [result(load, kept, run.grid.steps) for load in range(len(run.loads))]
+        return [self._result(*each) for each in outcomes]
+
+    def _outcomes(self, task: Task, accuracy: Accuracy, times: Floats) -> list[Outcome]:
+        run = task.run
+        watches = partial(self._watches, run.initial, len(run.loads))
+        estimates: list[ErrorEstimate] = []
+        if accuracy.tol is None or isinstance(self.space, Network):
+            task = replace(task, run=replace(run, is_sampled=not isinstance(self.space, Network)))
+            attempt = best_attempt(task, self.space, self._workspace, accuracy, watches)
+        elif isinstance(self.space, SnapshotSpace):
+            attempt = within_tolerance(task, self.space, self._workspace, accuracy, watches)
+        else:
+            checked = task.long_run.checked(times) if task.long_run else times
+            estimates = self._enrich(run, checked, accuracy.tol, accuracy.with_values, task.record)
+            if len(task.times) < len(times):
+                estimates = [replace(each, by_time=each.by_time[-1:]) for each in estimates]
+            accuracy = coarse_accuracy(accuracy.tol, accuracy.steps, accuracy.every_step)
+            # Meeting a tolerance leaves a space nothing to warn of.
+            attempt = Attempt(task, self.space, self._workspace, accuracy, [])
+        attempt.warn()
+        return attempt.outcomes(estimates)
+
+    def _origin(self, first: Instant) -> Origin:
+        return Origin(first.single(0), self._variables(), self._settings, self._parts.copy())
 
     def _enrich(
         self, run: Run, times: Floats, tol: float, controlled: Sequence[Quantity], record: Record
@@ -353,19 +332,6 @@ class Problem[Result](ABC):
                 estimates.clear()
             estimates[missing[0]] = estimate
         return [estimates[load] for load in range(len(run.loads))]
-
-    def _solution(
-        self,
-        history: History,
-        times: Floats,
-        step_times: Floats,
-        records: dict[str, Floats],
-        steps: int,
-    ) -> Solution:
-        space = None if isinstance(self.space, Network) else self.space
-        total = self._workspace.iterations
-        iterations = None if total is None else total / steps
-        return Solution(self.network, space, times, step_times, records, iterations, history)
 
     def _require_room(self, run: Run, times: int, records: int) -> None:
         loads = len(run.loads)

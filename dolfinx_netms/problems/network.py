@@ -27,8 +27,9 @@ from dolfinx_netms.equations.unknowns import Unknowns
 from dolfinx_netms.network.fields import Field
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.problems.assembled import assembled
-from dolfinx_netms.problems.base import Model, Problem
+from dolfinx_netms.problems.base import Problem
 from dolfinx_netms.problems.flow import Flow
+from dolfinx_netms.problems.models import Model
 from dolfinx_netms.problems.reuse import Reuse
 from dolfinx_netms.problems.solution import Solution
 from dolfinx_netms.problems.steady import Steady

@@ -16,6 +16,23 @@ class Reuse:
     def __init__(self) -> None:
         self._parts: dict[Hashable, tuple[tuple[Any, ...], Any]] = {}
 
+    def copy(self) -> "Reuse":
+        """One with the same parts, which goes its own way from here."""
+        other = Reuse()
+        other._parts = {
+            name: (given, part.copy() if isinstance(part, Reuse) else part)
+            for name, (given, part) in self._parts.items()
+        }
+        return other
+
+    def last(self, name: Hashable) -> Any:
+        """The last part of a name, or None."""
+        return self._parts.get(name, (None, None))[1]
+
+    def keep(self, name: Hashable, part: Any) -> None:
+        """Take in a part that was made from the last."""
+        self._parts[name] = ((), part)
+
     def __call__[T](self, comm: MPI.Comm, name: Hashable, make: Callable[..., T], *given: Any) -> T:
         """The last part of a name if it was made from the same, or else a new one. Collective."""
         last = self._parts.get(name)

@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -20,14 +20,38 @@ from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.equations.blocks import GraphBlock
 from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.equations.records import Quantity, Record
+from dolfinx_netms.long_runs.variables import Variable
 from dolfinx_netms.network.graph import Network, Nodes
-from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
+from dolfinx_netms.problems.models import Reduced
+from dolfinx_netms.problems.reuse import Reuse
+from dolfinx_netms.problems.snapshots import SnapshotSpace
 from dolfinx_netms.spaces.response import ResponseSpace
 from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.stepping.observers import Balance
 from dolfinx_netms.stepping.run import Run
 from dolfinx_netms.stepping.times import same_time
+from dolfinx_netms.systems.inputs import Instant
 from dolfinx_netms.systems.workspace import Workspace
+
+#: A sample may have learnt from later runs, and then repeats an earlier one only to this share.
+_REPEATED_SAMPLE = 1e-3
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The problem of a run. Unlike all else in a solution, it may call the user's functions.
+
+    Attributes:
+        first: The problem at the first step.
+        variables: Its unknowns.
+        settings: The user's choices for the solvers.
+        reuse: Its parts.
+    """
+
+    first: Instant
+    variables: Sequence[Variable]
+    settings: SolverSettings
+    reuse: Reuse
 
 
 @dataclass(frozen=True)
@@ -46,6 +70,8 @@ class History:
         workspace: The problem's set-up, for as long as the problem keeps it.
         output: The file that took the saved states, if only the last was kept here.
         record: What it recorded.
+        origin: What a snapshot space needs to know of its problem.
+        indicator: Its error as a snapshot space saw it.
     """
 
     equations: Mapping[int, Equations]
@@ -59,6 +85,8 @@ class History:
     workspace: Callable[[], Workspace | None] | None = None
     output: Path | None = None
     record: Record = field(default_factory=dict)
+    origin: Origin | None = None
+    indicator: float | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,7 +107,7 @@ class Solution:
     """
 
     network: Network
-    space: MultiscaleSpace | ResponseSpace | None
+    space: Reduced | None
     times: Floats
     step_times: Floats
     records: Mapping[str, Floats]
@@ -88,8 +116,7 @@ class Solution:
     _fluxes: dict[int, Floats] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        model = "multiscale" if isinstance(self.space, MultiscaleSpace) else "response"
-        model = model if self.space else "fine"
+        model = type(self.space).__name__.removesuffix("Space").lower() if self.space else "fine"
         steps = len(self.step_times) - 1
         when = f"{steps} steps to t = {self.step_times[-1]:g}" if steps else "steady"
         return (
@@ -107,6 +134,14 @@ class Solution:
     def _crossings(self) -> list[Any]:
         """What a coupled solution passes through each coupling, for when it serves as a flow."""
         return []
+
+    @property
+    def indicator(self) -> float | None:
+        """On a snapshot space, about the relative error, at no cost; elsewhere None.
+
+        It is the largest of any unknown, and mostly within a factor of three of the truth.
+        """
+        return self._history.indicator
 
     @property
     def u(self) -> Floats:
@@ -209,8 +244,10 @@ class Solution:
         if history.run is not None:
             workspace = self._workspace(history.run.first.equations)
             recorded = Recorded(history.record, self.records)
+            is_sampled = history.run.is_sampled and not history.run.first.equations.is_linear
+            tol = history.tol or (_REPEATED_SAMPLE if is_sampled else None)
             estimate = estimate_error(
-                history.run, workspace, self.times, history.values, history.tol, recorded
+                history.run, workspace, self.times, history.values, tol, recorded
             )
         elif self.space is None:
             estimate = no_error(self.network, len(self.times), self.records)
@@ -239,10 +276,10 @@ class Solution:
             raise InputError(f"sensitivity takes a Rate or an Average, not {record!r}")
         if len(self.step_times) > 1:
             raise InputError("only a steady solution has a sensitivity, and this one is transient")
-        if isinstance(self.space, ResponseSpace):
+        if isinstance(self.space, ResponseSpace | SnapshotSpace):
             raise InputError(
-                "a response space holds no adjoint solution; for a sensitivity, solve on the "
-                "network or on a multiscale space"
+                "a response or snapshot space holds no adjoint solution; for a sensitivity, solve "
+                "on the network or on a multiscale space"
             )
         equations = self._balance(None).equations
         y = self._history.values[0]
@@ -255,6 +292,9 @@ class Solution:
             return Workspace.shared_by(self.space)
         history = self._history
         kept = history.workspace() if history.workspace else None
+        if isinstance(self.space, SnapshotSpace):
+            assert kept is not None
+            return kept
         if global_any(self.network.comm, kept is None or not any(map(kept.holds, equations))):
             return Workspace(self.space or self.network, history.settings)
         assert kept is not None

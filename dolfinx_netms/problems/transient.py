@@ -19,7 +19,9 @@ from dolfinx_netms.long_runs.long_run import LongRun
 from dolfinx_netms.long_runs.store import CheckpointStore
 from dolfinx_netms.long_runs.trajectory import WrittenTrajectory
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.problems.attempt import guard_for, holder, solution_of
 from dolfinx_netms.problems.base import Problem
+from dolfinx_netms.problems.snapshots import SnapshotSpace
 from dolfinx_netms.problems.solution import History
 from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.stepping.adaptive.control import Tolerances
@@ -174,7 +176,13 @@ class Transient[Result](Problem[Result]):
         size = start.first.equations.size
         workspace = self._workspace
         workspace.iterations = None
-        watches = self._watches(start.initial, 1)
+        guard = guard_for(self.space, 1)
+        watches = [*self._watches(start.initial, 1), guard]
+        # A sample that follows the values from stage to stage would look like an error in time.
+        is_sampled = isinstance(self.space, SnapshotSpace)
+        workspace.allow_sampling(
+            start.first if is_sampled else None, start.initial, bool(self._update)
+        )
         path = Trajectory()
         with ExitStack() as stack:
             if request:
@@ -212,6 +220,7 @@ class Transient[Result](Problem[Result]):
                 petsc_options,
                 path,
             )
+        guard.judge(np.array(path.times), has_records=bool(record))
         for watch in watches:
             watch.warn_if_exceeded()
         values = np.array(path.values) if path.values else np.zeros((0, 0))
@@ -220,11 +229,19 @@ class Transient[Result](Problem[Result]):
             values[:, :size],
             start.datum,
             path.balances,
+            workspace=holder(self.space, workspace),
             output=None if output is None else Path(output),
+            origin=self._origin(start.first),
+            indicator=guard.indicators[0],
         )
         records = dict(zip(record, np.hstack(path.records), strict=True))
-        solution = self._solution(
-            history, np.array(path.times), np.array(path.step_times), records, path.steps
+        solution = solution_of(
+            self.space,
+            workspace,
+            history,
+            (np.array(path.times), np.array(path.step_times)),
+            records,
+            path.steps,
         )
         return self._result(solution, values)
 

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from dolfinx_netms.base.arrays import Mask
 from dolfinx_netms.base.numbering import Numbering
+from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.petsc import create_matrix, local_rows
 from dolfinx_netms.equations.blocks import Block, GraphBlock, SparseBlock
 from dolfinx_netms.equations.operator import Operator
@@ -40,7 +41,7 @@ class Assembler:
     ) -> None:
         self._subspaces = subspaces
         self._numbering = numbering
-        self._comm = numbering.comm
+        self.comm = numbering.comm
         self.ties = ties
         self.splits = [subspace.split for subspace in subspaces]
         self._coarse = {
@@ -68,12 +69,12 @@ class Assembler:
     def regular(self, rows: sparse.csr_array, idle: Mask | None = None) -> sparse.csr_array:
         """With a diagonal entry in some empty rows, or in all: their unknowns stay as they are."""
         idle = np.diff(rows.indptr) == 0 if idle is None else idle
-        diagonal = own_diagonal(self._comm, rows)
+        diagonal = own_diagonal(self.comm, rows)
         added = np.zeros(len(idle))
         for number in range(len(self._subspaces)):
             own = self._numbering.rows(number)
-            added[own] = idle[own] * typical_size(self._comm, diagonal[own])
-        return plus_diagonal(self._comm, rows, added)
+            added[own] = idle[own] * typical_size(self.comm, diagonal[own])
+        return plus_diagonal(self.comm, rows, added)
 
     def held(self) -> Mask:
         """The unknowns that stand for fixed values, and stay zero."""
@@ -98,7 +99,7 @@ class Assembler:
     def _product(self, block: SparseBlock) -> sparse.csr_array:
         if block.test in self._plain and block.trial in self._plain:
             test, trial = self._plain[block.test], self._plain[block.trial]
-            masked = scaled_rows(self._comm, block.rows, test.free, trial.free)
+            masked = scaled_rows(self.comm, block.rows, test.free, trial.free)
             return self._placed(test, trial, masked)
         image = block.matrix.matMult(self.prolongation(block.trial))
         return local_rows(self.prolongation(block.test).transposeMatMult(image))
@@ -113,14 +114,16 @@ class Assembler:
         coarse = self._coarse[unknown]
         symmetric, rest = block.split()
         yield self._placed(coarse, coarse, coarse.regular_galerkin(symmetric))
-        if rest is not None:
+        if rest is not None and global_any(self.comm, np.array([rest.conductance, rest.drift])):
             yield self._product(rest.assembled())
+        if len(self._subspaces) == 1 and not self.ties:
+            return
         others = self.prolongation(unknown, coarse=False)
         image = symmetric.assembled().matrix.matMult(others)
         yield local_rows(others.transposeMatMult(image))
         if any(tie.test is unknown for tie in self.ties):
             across = local_rows(self.prolongation(unknown, others=False).transposeMatMult(image))
-            yield across + transposed_rows(self._comm, across)
+            yield across + transposed_rows(self.comm, across)
 
     def prolongation(
         self, unknown: Unknown, *, coarse: bool = True, others: bool = True
@@ -129,20 +132,29 @@ class Assembler:
         key = (unknown, coarse, others)
         if key not in self._prolongations:
             rows = self._own_rows(unknown, coarse, others)
-            for tie in self.ties:
-                if others and tie.test is unknown:
-                    leading = self._own_rows(tie.trial, tie.trial is not unknown, True)
-                    rows = rows + local_rows(tie.matrix.matMult(self._matrix(leading)))
-            self._prolongations[key] = self._matrix(rows)
+            self._prolongations[key] = self._matrix(self._tied(unknown, rows) if others else rows)
         return self._prolongations[key]
 
-    def _own_rows(self, unknown: Unknown, coarse: bool, others: bool) -> sparse.csr_array:
+    def rows_of_p(self, unknown: Unknown, wanted: Mask) -> sparse.csr_array:
+        """Its rows of P again, which need be right only where they are wanted."""
+        return self._tied(unknown, self._own_rows(unknown, True, True, wanted))
+
+    def _tied(self, unknown: Unknown, rows: sparse.csr_array) -> sparse.csr_array:
+        for tie in self.ties:
+            if tie.test is unknown:
+                leading = self._own_rows(tie.trial, tie.trial is not unknown, True)
+                rows = rows + local_rows(tie.matrix.matMult(self._matrix(leading)))
+        return rows
+
+    def _own_rows(
+        self, unknown: Unknown, coarse: bool, others: bool, wanted: Mask | None = None
+    ) -> sparse.csr_array:
         rows = sparse.csr_array((unknown.size, self._numbering.size))
         for number, subspace in enumerate(self._subspaces):
             is_wanted = coarse if subspace is self._coarse.get(unknown) else others
             if subspace.unknown is unknown and is_wanted:
-                rows = rows + self._numbering.widened(number, subspace.prolongation())
+                rows = rows + self._numbering.widened(number, subspace.prolongation(wanted))
         return rows
 
     def _matrix(self, rows: sparse.csr_array) -> PETSc.Mat:
-        return create_matrix(self._comm, rows, self._numbering.local_size)
+        return create_matrix(self.comm, rows, self._numbering.local_size)

@@ -46,6 +46,7 @@ class CoarseSubspace:
         self._own = own = coarse.mass.own
         self.size = coarse.size
         self.local_size = int(own.stop - own.start)
+        self.quadratures = coarse.quadratures
         self.held = np.zeros(0, dtype=int)
         self._memo = BlockMemo[sparse.csr_array]()
 
@@ -57,9 +58,7 @@ class CoarseSubspace:
         self.split = Split(unknown.name, self.local_size, norms=norms)
         self.step_tol = None
         if space.network.num_nodes > _LARGE_NETWORK:
-            # Only modes that were made for one load, as by enrichment, reach many digits.
-            is_general = space.spectral_modes is not None or space.functions.are_factored
-            self.step_tol = _STEP_TOL_OF_GENERAL if is_general else _STEP_TOL
+            self.step_tol = _STEP_TOL_OF_GENERAL if space.is_general else _STEP_TOL
 
     def restrict(self, pattern: Pattern) -> Floats:
         """R times the unknown's rates."""
@@ -77,9 +76,9 @@ class CoarseSubspace:
         """Rᵀ x. It comes before any other subspace of its unknown."""
         return self._coarse.prolong(self._coarse.mass.join(x))
 
-    def prolongation(self) -> sparse.csr_array:
-        """This rank's rows of Rᵀ."""
-        return self._coarse.prolongation_rows()
+    def prolongation(self, wanted: Mask | None = None) -> sparse.csr_array:
+        """This rank's rows of Rᵀ: all, or with those left empty that are not wanted."""
+        return self._coarse.prolongation_rows(wanted)
 
     def galerkin(self, block: GraphBlock) -> sparse.csr_array:
         """This rank's rows of R A Rᵀ, for a symmetric block with no negative edge."""

@@ -6,21 +6,24 @@ continuum that reduced nodes follow. Testing with the same functions keeps any s
 the leading rows exactly what their followers' balances leave over.
 """
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 
 import numpy as np
+from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.numbering import Numbering
 from dolfinx_netms.base.parallel import global_any, global_sum
 from dolfinx_netms.base.patterns import Pattern
-from dolfinx_netms.base.petsc import create_matrix, product
+from dolfinx_netms.base.petsc import create_matrix, local_rows, product
+from dolfinx_netms.equations.blocks import Block, GraphBlock
 from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.equations.operator import Operator
 from dolfinx_netms.equations.unknowns import Unknown
 from dolfinx_netms.linalg.contract import Solver
+from dolfinx_netms.linalg.dense import DenseSolver, SharedSolver
 from dolfinx_netms.linalg.sparse_matrix import SparseMatrix
 from dolfinx_netms.linalg.sparse_solver import SparseSolver
 from dolfinx_netms.spaces.assembler import Assembler, Subspace
@@ -28,11 +31,11 @@ from dolfinx_netms.spaces.coarse import CoarseSubspace
 from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.spaces.multiscale.strong_exchange import followed_traces
 from dolfinx_netms.spaces.nodal import NodalSubspace
-from dolfinx_netms.spaces.space import Matrix, SolverSettings, Space
+from dolfinx_netms.spaces.space import Entries, Matrix, SampledSpace, SolverSettings
 from dolfinx_netms.spaces.ties import Ties
 
 
-class CompositeSpace(Space):
+class CompositeSpace(SampledSpace):
     """Making one is collective.
 
     Args:
@@ -43,6 +46,8 @@ class CompositeSpace(Space):
         assembler: What makes its matrices.
     """
 
+    sampled_tol = 1e-4
+
     def __init__(self, equations: Equations, reduced: Mapping[Unknown, MultiscaleSpace]) -> None:
         self._unknowns = unknowns = equations.unknowns
         self._free = equations.free
@@ -51,6 +56,7 @@ class CompositeSpace(Space):
         self._traces = [tie.trace for tie in equations.ties]
         self._subspaces: list[Subspace] = []
         self.num_reduced = 0
+        self.quadratures = {}
         for unknown in unknowns:
             if unknown in reduced:
                 self._reduce(equations, unknown, reduced[unknown])
@@ -59,6 +65,8 @@ class CompositeSpace(Space):
         self._numbering = Numbering(unknowns.comm, [each.local_size for each in self._subspaces])
         self.size = self._numbering.size
         self.local_size = self._numbering.local_size
+        first = sum(unknowns.comm.allgather(self.local_size)[: unknowns.comm.rank])
+        self.own = slice(first, first + self.local_size)
         self._ties = Ties(unknowns, self._traces)
         self.assembler = Assembler(self._subspaces, self._numbering, self._traces)
 
@@ -73,10 +81,20 @@ class CompositeSpace(Space):
         self._traces += followed_traces(space, equations.typical, unknown, unheld)
         self.num_reduced += coarse.size
         self.step_tol = coarse.step_tol
+        self.may_be_sampled = space.is_general
+        if len(self._unknowns) == 1 and not (self._traces or equations.floating.count):
+            # All problems that share the coarse system have the same P.
+            self.quadratures = coarse.quadratures
 
     def _key_of(self, equations: Equations) -> list[object]:
         """All that P depends on, besides the free rows."""
-        blocks = [block for _, block in equations.typical if self.is_reduced and block.on_graph]
+        linear = {block for _, block in equations.stiffness}
+        blocks = [
+            block
+            for _, block in (equations.typical if self.is_reduced else ())
+            # A node law's stand-in changes nothing.
+            if block.on_graph and (block in linear or not _is_diagonal(block))
+        ]
         return [*equations.unknowns, *equations.ties, *blocks]
 
     def serves(self, equations: Equations) -> bool:
@@ -122,7 +140,37 @@ class CompositeSpace(Space):
                 # The network's own kernels take such a matrix as it is, edge by edge.
                 blocks = [each.project(operator, block) for each in self._subspaces if each.size]
                 return _BlockDiagonal(blocks, self._subspaces) if self.is_reduced else blocks[0]
-        return _Assembled(self.assembler, operator)
+        return _Assembled(self.assembler, partial(self.assembler.rows, operator), operator)
+
+    def whole(self, x: Floats) -> Floats:
+        comm = self._unknowns.comm
+        return x if comm.size == 1 else np.concatenate(comm.allgather(x))
+
+    def seen_through(self, matrices: Sequence[PETSc.Mat]) -> list[Entries]:
+        unknowns = self._unknowns
+        reached = np.zeros(unknowns.size)
+        for matrix in matrices:
+            sizes = create_matrix(unknowns.comm, abs(local_rows(matrix)), unknowns.size)
+            reached += product(sizes, np.ones(matrix.getLocalSize()[0]), transpose=True)
+        rows = [
+            self.assembler.rows_of_p(k, each != 0) for k, each in unknowns.split(reached).items()
+        ]
+        prolongation = create_matrix(unknowns.comm, sparse.vstack(rows, "csr"), self.local_size)
+        return [local_rows(matrix.matMult(prolongation)) for matrix in matrices]
+
+    def entries(self, operator: Operator) -> Entries:
+        return sparse.vstack(self._unknowns.comm.allgather(self.assembler.rows(operator)), "csr")
+
+    def solver_of(self, entries: Entries, settings: SolverSettings) -> Solver:
+        if sparse.issparse(entries):
+            return _Assembled(self.assembler, lambda: entries[self.own], None).solver(settings)
+        idle = np.flatnonzero(~entries.any(axis=1))
+        entries[idle, idle] = 1.0
+        return SharedSolver(self._unknowns.comm, DenseSolver(entries, self.size), self.own)
+
+
+def _is_diagonal(block: Block) -> bool:
+    return isinstance(block, GraphBlock) and block.conductance is None and block.drift is None
 
 
 def _joined(parts: Sequence[Floats]) -> Floats:
@@ -132,25 +180,27 @@ def _joined(parts: Sequence[Floats]) -> Floats:
 class _Assembled(Matrix):
     is_definite = False
 
-    def __init__(self, assembler: Assembler, operator: Operator) -> None:
+    def __init__(
+        self, assembler: Assembler, rows: Callable[[], sparse.csr_array], operator: Operator | None
+    ) -> None:
         self._assembler = assembler
+        self._rows = rows
         self._operator = operator
 
     @cached_property
     def _petsc(self) -> object:
-        return create_matrix(self._operator.unknowns.comm, self._assembler.rows(self._operator))
+        return create_matrix(self._assembler.comm, self._rows())
 
     def __matmul__(self, x: Floats) -> Floats:
         return product(self._petsc, x)
 
     def _sparse(self) -> SparseMatrix:
         assembler = self._assembler
-        operator = self._operator
-
-        def rows() -> sparse.csr_array:
-            return assembler.regular(assembler.rows(operator))
-
-        return SparseMatrix(operator.unknowns.comm, rows, assembler.splits, operator.is_symmetric)
+        rows = self._rows
+        is_symmetric = self._operator is not None and self._operator.is_symmetric
+        return SparseMatrix(
+            assembler.comm, lambda: assembler.regular(rows()), assembler.splits, is_symmetric
+        )
 
     def solver(self, settings: SolverSettings) -> Solver:
         return SparseSolver(self._sparse(), settings.petsc_options)

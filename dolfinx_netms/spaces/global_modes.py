@@ -4,7 +4,7 @@ Values are y = (I + G) V C x. The vectors V are masked at the rows that are fixe
 C makes what is left of them orthonormal, and G holds the ties. Every rank has all unknowns.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -12,18 +12,20 @@ from typing import Protocol
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 from scipy import linalg
 
 from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.parallel import global_any, global_sum
 from dolfinx_netms.base.patterns import Pattern
+from dolfinx_netms.base.petsc import product
 from dolfinx_netms.equations.blocks import Block
 from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.equations.operator import Operator
 from dolfinx_netms.linalg.contract import Solver
 from dolfinx_netms.linalg.dense import DenseSolver
 from dolfinx_netms.spaces.memo import BlockMemo
-from dolfinx_netms.spaces.space import Matrix, SolverSettings, Space
+from dolfinx_netms.spaces.space import Entries, Matrix, SampledSpace, SolverSettings
 from dolfinx_netms.spaces.ties import Ties
 
 #: A combination of unit vectors with a smaller squared norm than this is round-off.
@@ -38,6 +40,10 @@ class Family(Protocol):
     @property
     def rows(self) -> slice:
         """That range."""
+
+    @property
+    def count(self) -> int:
+        """Their number."""
 
     @property
     def gram(self) -> Floats:
@@ -67,6 +73,10 @@ class Vectors:
     rows: slice
     entries: Floats
 
+    @property
+    def count(self) -> int:
+        return len(self.entries)
+
     @cached_property
     def gram(self) -> Floats:
         return global_sum(self.comm, self.entries @ self.entries.T)
@@ -81,7 +91,7 @@ class Vectors:
         return self.entries[:, where].T
 
 
-class GlobalSpace(Space):
+class GlobalSpace(SampledSpace):
     """Making one is collective.
 
     Args:
@@ -96,6 +106,8 @@ class GlobalSpace(Space):
 
     is_reduced = True
     is_dense = True
+    own = slice(None)
+    sampled_tol = 1e-5
 
     def __init__(
         self, equations: Equations, families: Sequence[Family], witnesses: Vectors | None = None
@@ -121,6 +133,7 @@ class GlobalSpace(Space):
         self.num_reduced = stops[-1]
         self.size = self.local_size = stops[-1] + (len(witnesses.entries) if witnesses else 0)
         self._memo = BlockMemo[Floats]()
+        self.quadratures = {}
 
     def _orthonormal(self, family: Family) -> Floats:
         lost = family.at(_within(family.rows, self._masked)[1])
@@ -129,6 +142,10 @@ class GlobalSpace(Space):
         squares, combinations = linalg.eigh(gram / np.outer(norms, norms))
         real = squares > _DEPENDENT
         return combinations[:, real] / np.sqrt(squares[real]) / norms[:, None]
+
+    @property
+    def num_solved(self) -> int:
+        return self.num_reduced
 
     def serves(self, equations: Equations) -> bool:
         ties, fixed = self._key
@@ -153,6 +170,12 @@ class GlobalSpace(Space):
         rates[self._masked] = 0.0
         products = [family.products(slice(None), rates[family.rows]) for family in self._tests]
         return self._joined(products, global_sum(self._comm, at_leaders[self.parts[-1]]))
+
+    def witnessed(self, rates: Floats) -> Floats:
+        """The same for a vector and the witnesses alone."""
+        assert self._witnesses is not None
+        self._ties.hand_over(rates)[self._masked] = 0.0
+        return self._witnesses.products(slice(None), rates)
 
     @property
     def _tests(self) -> list[Family]:
@@ -204,13 +227,40 @@ class GlobalSpace(Space):
 
     def _products(self, operator: Operator) -> Floats:
         entries = np.zeros((self.size, self.size))
-        for first in range(0, self.num_reduced, _COLUMNS):
-            columns = slice(first, min(first + _COLUMNS, self.num_reduced))
-            block = self.prolong(np.eye(self.size)[:, columns])
+        for columns, block in self._functions():
             for column in block.T:
                 column[:] = operator @ column
             entries[:, columns] = self.restrict_block(block)
         return entries
+
+    def _functions(self) -> Iterator[tuple[slice, Floats]]:
+        """The columns of P, a few at a time."""
+        for first in range(0, self.num_reduced, _COLUMNS):
+            columns = slice(first, min(first + _COLUMNS, self.num_reduced))
+            yield columns, self.prolong(np.eye(self.size, columns.stop - first, -first))
+
+    def whole(self, x: Floats) -> Floats:
+        return x
+
+    def seen_through(self, matrices: Sequence[PETSc.Mat]) -> list[Entries]:
+        seen = [np.zeros((matrix.getLocalSize()[0], self.size)) for matrix in matrices]
+
+        def fill(columns: slice, block: Floats) -> None:
+            for matrix, rows in zip(matrices, seen, strict=True):
+                rows[:, columns] = product(matrix, block)
+
+        for columns, block in self._functions():
+            fill(columns, block)
+        if self._witnesses:
+            block = self._witnesses.entries.T * self._is_kept[:, None]
+            fill(slice(self.num_reduced, None), self._ties.follow(block))
+        return list(seen)
+
+    def entries(self, operator: Operator) -> Floats:
+        return self.project(operator).entries
+
+    def solver_of(self, entries: Entries, settings: SolverSettings) -> Solver:
+        return DenseSolver(entries, self.num_reduced)
 
 
 def _within(rows: slice, numbers: Indices) -> tuple[np.ndarray, Indices]:

@@ -67,8 +67,8 @@ class NodalSubspace:
         values[self.held] = 0.0
         return values
 
-    def prolongation(self) -> sparse.csr_array:
-        """This rank's rows of P."""
+    def prolongation(self, wanted: Mask | None = None) -> sparse.csr_array:
+        """This rank's rows of P, wanted or not."""
         first = sum(self.unknown.comm.allgather(self.local_size)[: self.unknown.comm.rank])
         moving = np.flatnonzero(self.free[self.rows])
         rows = np.arange(self.unknown.size)[self.rows][moving]

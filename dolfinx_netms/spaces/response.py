@@ -20,7 +20,7 @@ from dolfinx_netms.spaces.response_modes import (
     KrylovVectors,
     ResponseModes,
 )
-from dolfinx_netms.terms.edges import edge_term
+from dolfinx_netms.terms.edges import Edges
 from dolfinx_netms.terms.nodes import reaction_term, storage_term
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ def diffusion_equations(
 ) -> Equations:
     """The equations that a response space can be made for. Collective."""
     nodes = Unknown.on_nodes(network)
-    terms = [storage_term(nodes), edge_term(nodes, None, None), reaction_term(nodes, reaction)]
+    terms = [storage_term(nodes), Edges(nodes), reaction_term(nodes, reaction)]
     return Equations(Unknowns(nodes), terms, fixed, steady=steady)
 
 

@@ -1,7 +1,12 @@
 """The contracts of a space, and of an operator that is projected on one."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
+
+from petsc4py import PETSc
+from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.patterns import Pattern
@@ -10,6 +15,11 @@ from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.equations.operator import Operator
 from dolfinx_netms.linalg.contract import Solver
 from dolfinx_netms.spaces.multiscale.two_level import TwoLevelPreconditioner
+
+#: A projected matrix, or some rows of P.
+type Entries = Floats | sparse.csr_array
+#: A dense factor of so many unknowns is quicker than a sparse one.
+_SMALL = 2000
 
 
 @dataclass(frozen=True)
@@ -53,6 +63,7 @@ class Space(ABC):
         is_reduced: Whether it holds less than all values.
         is_dense: Whether its unknowns are whole on every rank, and its matrices full.
         num_reduced: How many of its unknowns are no values.
+        may_be_sampled: Whether it is a :class:`SampledSpace` whose error hides that of a sample.
         step_tol: An error in time that is sure to be lost in the space's own, if one is known.
     """
 
@@ -60,8 +71,14 @@ class Space(ABC):
     local_size: int
     is_reduced: bool
     is_dense = False
+    may_be_sampled = False
     num_reduced: int
     step_tol: float | None = None
+
+    @property
+    def num_solved(self) -> int:
+        """How many of this rank's equations are solved. Any others come last, and are watched."""
+        return self.local_size
 
     @abstractmethod
     def restrict(self, pattern: Pattern) -> Floats:
@@ -102,3 +119,40 @@ class Space(ABC):
     def in_parent(self, x: Floats) -> tuple["Space", Floats]:
         """The same values in a space that outlives the run."""
         return self, x
+
+
+class SampledSpace(Space):
+    """A space on which nonlinear terms can be sampled. All methods are collective.
+
+    Attributes:
+        own: Where this rank's unknowns are among all.
+        states: Values like those of the runs to come, if any are known.
+        quadratures: The samples of earlier runs.
+        sampled_tol: An error in a sampled step that is lost in the space's own.
+    """
+
+    own: slice
+    states: Sequence[Floats] = ()
+    quadratures: dict[Any, Any]
+    sampled_tol: float
+
+    @property
+    def is_small(self) -> bool:
+        """Whether its matrices are best held as dense ones."""
+        return self.is_dense or self.size <= _SMALL
+
+    @abstractmethod
+    def whole(self, x: Floats) -> Floats:
+        """All ranks' unknowns."""
+
+    @abstractmethod
+    def seen_through(self, matrices: Sequence[PETSc.Mat]) -> list[Entries]:
+        """This rank's rows of each matrix times P. They have few rows."""
+
+    @abstractmethod
+    def entries(self, operator: Operator) -> Entries:
+        """All of Pᵀ A P."""
+
+    @abstractmethod
+    def solver_of(self, entries: Entries, settings: SolverSettings) -> Solver:
+        """A solver for such a matrix."""

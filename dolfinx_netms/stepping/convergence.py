@@ -3,16 +3,13 @@
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Indices
-from dolfinx_netms.base.parallel import global_any, global_max, global_range, global_sum
-from dolfinx_netms.equations.equations import Equations
-from dolfinx_netms.equations.operator import Operator
+from dolfinx_netms.base.parallel import global_any, global_range, global_sum
+from dolfinx_netms.stepping.linearisation import ROUNDINGS, Linearisation
 from dolfinx_netms.stepping.step import Step
 
 #: Values that are all alike are taken to spread over this share of their size, or of round-off's.
 _LEAST_SPREAD = 1e-5
 _SPREAD_IN_ROUNDINGS = 1e5
-#: A residual of this many roundings of its terms is noise.
-_ROUNDINGS = 1e3
 #: The share of its turnover that a steady state may fail to balance.
 _IMBALANCE = 3e-6
 
@@ -23,22 +20,25 @@ class Scale:
     Making one, and all methods, are collective.
 
     Args:
-        equations: The equations.
+        step: The step.
         guess: The values that the iteration began with.
     """
 
-    def __init__(self, equations: Equations, guess: Floats) -> None:
+    def __init__(self, step: Step, guess: Floats) -> None:
+        self._equations = equations = step.equations
         self._comm = equations.network.comm
-        self._equations = equations
+        self._quantities = step.quantities
         self._least = max(_LEAST_SPREAD, _SPREAD_IN_ROUNDINGS * equations.precision)
         self._guess = guess
 
     def share(self, change: Floats, y: Floats) -> float:
         """The largest share that a change has in any quantity of some values."""
-        return max(self._share(change, y, *rows) for rows in self._equations.quantities)
+        return max(self._share(change, y, *rows) for rows in self._quantities)
 
     def share_in_potential(self, change: Floats, y: Floats) -> float:
         """The same for all rows of the network's kind together. Others may be all noise."""
+        if self._quantities is not self._equations.quantities:
+            return self.share(change, y)
         rows = np.flatnonzero(self._equations.unknowns.constant)
         return self._share(change, y, rows, rows)
 
@@ -54,22 +54,11 @@ class Scale:
         return float(moved / scale if scale else np.inf if moved else 0.0)
 
 
-def is_round_off(step: Step, jacobian: Operator, y: Floats, residual: Floats) -> bool:
+def is_round_off(step: Step, jacobian: Linearisation, y: Floats, residual: Floats) -> bool:
     """Whether a residual is no more than what rounding leaves in each equation. Collective."""
-    terms = jacobian.sizes(y) + np.abs(step.source)
-    noise = np.abs(step.restricted(terms)) + np.abs(step.shift * step.stored[:, 0])
-    if step.system.space.is_reduced:
-        # Coarse functions change their signs, and the roundings do too.
-        noise += np.abs(step.restricted(terms * np.random.default_rng(0).normal(size=len(y))))
-    allowed = _ROUNDINGS * step.equations.precision * noise
-    return not global_any(step.equations.network.comm, ~(np.abs(residual) <= allowed))
-
-
-def is_potential_noise(equations: Equations, jacobian: Operator, y: Floats) -> bool:
-    """Whether the potential is zero but for round-off, as under a moving lid. Collective."""
-    potential = y * (equations.unknowns.constant != 0)
-    own, whole = (global_max(equations.network.comm, jacobian.sizes(z)) for z in (potential, y))
-    return own <= _ROUNDINGS * equations.precision * whole
+    allowed = ROUNDINGS * step.equations.precision * jacobian.noise(step, y)
+    is_left = ~(np.abs(residual) <= allowed)
+    return not global_any(step.equations.network.comm, is_left[: step.system.space.num_solved])
 
 
 def is_balanced(step: Step, y: Floats, tol: float) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.linalg import policy
-from dolfinx_netms.stepping.convergence import Scale, is_balanced, is_potential_noise
+from dolfinx_netms.stepping.convergence import Scale, is_balanced
 from dolfinx_netms.stepping.line_search import LineSearch, Trial
 from dolfinx_netms.stepping.linearisation import Linearisation, NoConvergence
 from dolfinx_netms.stepping.step import Step
@@ -65,11 +65,23 @@ class Iteration:
         x: The unknowns to begin with.
         y: Their values.
         tol: The error allowed, as a share of the values' spread; None for ten digits.
+        kind: That of the step's Jacobians.
+
+    Attributes:
+        residual: That of the result, if it was worked out.
     """
 
     def __init__(
-        self, step: Step, experience: Experience, x: Floats, y: Floats, tol: float | None
+        self,
+        step: Step,
+        experience: Experience,
+        x: Floats,
+        y: Floats,
+        tol: float | None,
+        kind: type[Linearisation] = Linearisation,
     ) -> None:
+        self.residual: Floats | None = None
+        self._kind = kind
         self._step = step
         self._known = known = experience
         self._x = x
@@ -81,7 +93,7 @@ class Iteration:
         # A rate that is not seen again is trusted less and less.
         known.rate = _UNSEEN if self._is_cold else min(known.rate**0.8, _UNSEEN)
         self._acceptable = max(_ACCEPTABLE, 1e3 * step.equations.precision, tol or 0.0)
-        self._scale = Scale(step.equations, y)
+        self._scale = Scale(step, y)
         #: The size of the last full correction. That of a linear step's first was all of it.
         self._last = 1.0 if self._is_linear else None
 
@@ -90,7 +102,9 @@ class Iteration:
         step = self._step
         residual = step.residual(self._y)
         for number in range(_MOST_ITERATIONS):
-            if not global_any(step.equations.network.comm, residual):
+            if not global_any(
+                step.equations.network.comm, residual[: step.system.space.num_solved]
+            ):
                 return self._x, self._y
             jacobian, is_fresh = self._jacobian()
             was_weak = self._known.has_weak_links
@@ -109,6 +123,7 @@ class Iteration:
                 continue
             self._x = self._x + trial.share * change
             self._y = self._y + trial.share * moved
+            self.residual = trial.residual
             if self._is_done(jacobian, trial, size, forcing, is_fresh):
                 return self._x, self._y
             is_stalled = trial.fall is None and self._last and size >= _STALLED * self._last
@@ -125,7 +140,7 @@ class Iteration:
         if known.jacobian is not None and not (self._is_cold or known.is_slow):
             return known.jacobian, False
         known.jacobian = None
-        known.jacobian = Linearisation.at(self._step, self._y)
+        known.jacobian = self._kind.at(self._step, self._y)
         known.is_slow = False
         return known.jacobian, True
 
@@ -192,7 +207,7 @@ class Iteration:
     ) -> tuple[Floats, Floats]:
         self._known.rate = _UNSEEN
         self._known.is_slow = False
-        if is_potential_noise(self._step.equations, jacobian.operator, self._y):
+        if jacobian.potential_is_noise(self._y):
             return self._x, self._y
         uncertainty = self._scale.share_in_potential(moved, self._y)
         if not uncertainty <= self._acceptable:

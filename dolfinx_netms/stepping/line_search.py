@@ -89,7 +89,7 @@ class LineSearch:
         left: Floats | float = 0.0
         if jacobian.solver.rtol and fall > 0.1 * _CLEAR_FALL:
             # What a rough solve leaves says nothing of how far the linearisation holds.
-            left = residual + step.restricted(jacobian.operator @ moved)
+            left = residual + jacobian.image(step, moved)
             fall = global_norm(comm, weights * (after - left)) / norm
         if fall < _CLEAR_FALL:
             return Trial(1.0, after, fall)
@@ -99,7 +99,7 @@ class LineSearch:
         is_plausible = has_fallen or len(self.norms) <= 3
         if np.isfinite(fall) and (
             (has_fallen and is_fresh and is_small)
-            or (is_plausible and is_round_off(step, jacobian.operator, y, residual))
+            or (is_plausible and is_round_off(step, jacobian, y, residual))
         ):
             return Trial(1.0, after, None)
         if not is_fresh:

@@ -6,10 +6,13 @@ import numpy as np
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import ConvergenceError
-from dolfinx_netms.base.parallel import global_any
+from dolfinx_netms.base.parallel import global_any, global_max
 from dolfinx_netms.equations.operator import Operator
 from dolfinx_netms.linalg.contract import Solver, is_same_shift
 from dolfinx_netms.stepping.step import Step
+
+#: A residual of this many roundings of its terms is noise.
+ROUNDINGS = 1e3
 
 
 class NoConvergence(ConvergenceError):
@@ -52,6 +55,27 @@ class Linearisation:
     def defect(self) -> float:
         """The share of an error that the solver leaves beyond its tolerance."""
         return self._system.defect(self.solver, self.operator, self._shift)
+
+    def image(self, step: Step, moved: Floats) -> Floats:
+        """What it makes a change of the values add to the residual."""
+        return step.restricted(self.operator @ moved)
+
+    def noise(self, step: Step, y: Floats) -> Floats:
+        """The size of the terms that each equation adds up."""
+        terms = self.operator.sizes(y) + np.abs(step.source)
+        noise = np.abs(step.restricted(terms)) + np.abs(step.shift * step.stored[:, 0])
+        if step.system.space.is_reduced:
+            # Coarse functions change their signs, and the roundings do too.
+            noise += np.abs(step.restricted(terms * np.random.default_rng(0).normal(size=len(y))))
+        return noise
+
+    def potential_is_noise(self, y: Floats) -> bool:
+        """Whether the potential is zero but for round-off, as under a moving lid."""
+        equations = self._system.equations
+        potential = y * (equations.unknowns.constant != 0)
+        sizes = (self.operator.sizes(each) for each in (potential, y))
+        own, whole = (global_max(equations.network.comm, each) for each in sizes)
+        return own <= ROUNDINGS * equations.precision * whole
 
     def first_iterate(self, step: Step, guess: Floats | None, tol: float | None) -> Floats:
         """The unknowns of a linear step, with a column for each load."""

@@ -34,6 +34,9 @@ def march(
     past: Past | None = None,
 ) -> None:
     """Show the observers each state of a run on a workspace's space, after any past. Collective."""
+    workspace.allow_sampling(
+        run.first if run.is_sampled else None, run.initial, run.tape.has_update
+    )
     system = System.of(run.first.equations, workspace)
     with Timer("netms: solve"):
         for loads in _level_groups(krylov.groups(run, system, accuracy), past):

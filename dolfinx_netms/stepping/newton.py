@@ -1,12 +1,17 @@
 """Newton's method, which solves every step. A linear step is its first iteration."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import ConvergenceError, InputError
+from dolfinx_netms.linalg.dense import DenseSolver
 from dolfinx_netms.stepping.convergence import Scale, is_balanced
 from dolfinx_netms.stepping.iteration import Experience, Iteration
 from dolfinx_netms.stepping.linearisation import Linearisation, NoConvergence
+from dolfinx_netms.stepping.sampled import SampledLinearisation, SampledStep
 from dolfinx_netms.stepping.snes import Snes, snes_options
 from dolfinx_netms.stepping.step import Step
 from dolfinx_netms.systems.system import State
@@ -15,6 +20,8 @@ from dolfinx_netms.systems.system import State
 _FACTOR_TOL = 1e-14
 #: An iterative solve's tolerance refers to the values' size, which may be this many spreads.
 _SPREADS_IN_SIZE = 100
+#: A sampled steady state is solved at most this often, each time with tangents that fit better.
+_MOST_FITS = 3
 
 
 class Newton:
@@ -42,7 +49,30 @@ class Newton:
         assert guess is not None
         # It may try values outside a law's domain, and then steps back.
         with np.errstate(all="ignore"):
+            if sample := step.system.sample:
+                return self._solve_sampled(SampledStep.of(step, sample), guess[:, 0])
             return self._solve_in_right_modes(step, guess[:, 0])
+
+    def _solve_sampled(self, step: SampledStep, x: Floats) -> State:
+        sample = step.sample
+        if sample.is_updated:
+            sample.read_coefficients()
+        point = step.values(x)
+        sample.fit_tangents(point)
+        tol = min(self.tol or np.inf, sample.space.sampled_tol)
+        for _ in range(_MOST_FITS):
+            self._experience.search.restart()
+            iteration = Iteration(step, self._experience, x, point, tol, SampledLinearisation)
+            with self._forgetting_on_failure():
+                x, point = iteration.run()
+            # A steady state's guess may be nothing like it.
+            if step.shift or not sample.fit_tangents(point):
+                break
+        self._witness(step, point, iteration.residual)
+        state = step.end(x)
+        if sample.is_updated:
+            step.equations.show(state.values()[:, 0])
+        return state
 
     def _solve_linear(self, step: Step, guess: Floats | None) -> State:
         """One iteration; and more only if the solver, or a steady state's balance, needs them."""
@@ -51,6 +81,11 @@ class Newton:
         jacobian = Linearisation(step, step.system.operator(step.shift), solver)
         defect = jacobian.defect()
         x = jacobian.first_iterate(step, guess, self.tol)
+        if isinstance(solver, DenseSolver):
+            # Its matrix has all the digits that a correction could restore.
+            step.system.last_residual = solver.matrix @ x - step.right_hand_side()
+            step.system.last_jacobian = (solver.matrix, step.shift)
+            return step.state(x)
         is_rough = solver.rtol and self.tol and not self._balanced
         if not defect and (step.shift or is_rough):
             return step.state(x)
@@ -93,18 +128,35 @@ class Newton:
         options = snes_options(step.system.workspace.settings.petsc_options)
         experience = self._experience
         experience.search.restart()
-        try:
+        with self._forgetting_on_failure():
             if not options:
-                return Iteration(step, experience, x, y, self.tol).run()
+                iteration = Iteration(step, experience, x, y, self.tol)
+                x, y = iteration.run()
+                self._witness(step, y, iteration.residual)
+                return x, y
             # SNES's own tests may pass a state that does not balance, so ours have the last word.
             experience.jacobian = None
             x, failure = Snes(step, options, experience.search.note).solve(x, y)
             tol = max(self.tol or 0.0, float(options.get("snes_rtol", 0.0))) or None
             return Iteration(step, experience, x, step.values(x), tol).run(failure)
+
+    def _witness(self, step: Step, y: Floats, residual: Floats | None) -> None:
+        system = step.system
+        if system.space.num_solved == system.space.local_size:
+            return
+        system.last_residual = (step.residual(y) if residual is None else residual)[:, None]
+        jacobian = self._experience.jacobian
+        if jacobian is not None and isinstance(jacobian.solver, DenseSolver):
+            system.last_jacobian = (jacobian.solver.matrix, step.shift)
+
+    @contextmanager
+    def _forgetting_on_failure(self) -> Iterator[None]:
+        try:
+            yield
         except ConvergenceError as error:
-            experience.jacobian = None
-            raise NoConvergence(str(error), experience.search.norms) from error
+            self._experience.jacobian = None
+            raise NoConvergence(str(error), self._experience.search.norms) from error
 
 
 def _is_settled(step: Step, y: Floats, tol: float) -> bool:
-    return Scale(step.equations, y).share(y, y) < _SPREADS_IN_SIZE and is_balanced(step, y, tol)
+    return Scale(step, y).share(y, y) < _SPREADS_IN_SIZE and is_balanced(step, y, tol)

@@ -85,8 +85,9 @@ def saved_state(advance: Advance, load: int, y: Floats) -> tuple[Floats, Balance
         return y, balance
     known = np.nan_to_num(y)
     if not equations.is_linear:
-        earlier = None if before is None else before.values()[:, load]
-        frozen = equations.frozen(known, earlier, state.dt)
+        earlier = None if before is None or equations.stores_linearly else before.values()[:, load]
+        is_dense = state.space is not None and state.space.is_dense
+        frozen = equations.frozen(known, earlier, state.dt, slopes=not is_dense)
         balance = replace(balance, instant=replace(instant, equations=frozen))
     split = equations.unknowns.split
     surplus = split(balance.surplus(known)) if couplings and equations.ties else {}

@@ -20,6 +20,7 @@ class Run:
             In a nonlinear steady run they are the guesses.
         datum: The constant that was taken off all values, so that small drops keep their digits.
         loads: Which of the tape's loads are meant.
+        is_sampled: Whether a reduced space may sample its nonlinear terms.
     """
 
     grid: TimeGrid
@@ -27,6 +28,7 @@ class Run:
     initial: Floats | None
     datum: float
     loads: Sequence[int]
+    is_sampled: bool = False
 
     def instant(self, step: int) -> Instant:
         """The problem at the end of a step."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.systems.inputs import Instant
@@ -53,6 +53,11 @@ class Step:
     def equations(self) -> Equations:
         """The equations."""
         return self.instant.equations
+
+    @property
+    def quantities(self) -> list[tuple[Indices | slice, Indices | slice]]:
+        """For each quantity with a unit of its own: its places in y, and those that are joined."""
+        return self.equations.quantities
 
     @property
     def shift(self) -> float:
@@ -110,7 +115,10 @@ class Step:
         """What the next step needs of the state at the end of this one."""
         if state.known is not None:
             return replace(self.system.stored_in(state.known), levels=state.levels)
-        return Stored(self.system.mass @ state.x + self._held(), state.levels)
+        amounts = self.system.mass @ state.x + self._held()
+        if state.nonlinear_storage is not None:
+            amounts += state.nonlinear_storage[:, None]
+        return Stored(amounts, state.levels)
 
     @cached_property
     def source(self) -> Floats:

@@ -14,10 +14,11 @@ from dolfinx_netms.base.patterns import Pattern, PatternCache
 from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.equations.operator import Operator
 from dolfinx_netms.linalg.contract import BreakdownError, Solver
-from dolfinx_netms.spaces.space import Matrix, Space
+from dolfinx_netms.spaces.space import Entries, Matrix, SampledSpace, Space
 from dolfinx_netms.systems.conditioning import SingularError, measured_defect
 from dolfinx_netms.systems.inputs import Instant
 from dolfinx_netms.systems.loads import Patterns
+from dolfinx_netms.systems.sampling.sample import Sample
 from dolfinx_netms.systems.workspace import Memory, Workspace
 
 #: A reduced space knows this many patterns of each kind again in a later run.
@@ -69,7 +70,14 @@ class System:
         space: P.
         workspace: Where solvers are kept.
         memory: What earlier runs worked out, if that is kept.
+
+    Attributes:
+        last_residual: If the space has witnesses, what the last step left in its equations.
+        last_jacobian: Likewise the entries of the last Jacobian, with its shift.
     """
+
+    last_residual: Floats | None = None
+    last_jacobian: tuple[Floats, float] | None = None
 
     def __init__(
         self, equations: Equations, space: Space, workspace: Workspace, memory: Memory | None = None
@@ -81,6 +89,7 @@ class System:
         self._room = 0 if memory is None else _REMEMBERED
         self._has_warned = False
         self._shifted: tuple[float, Operator, Matrix] | None = None
+        self._exact: tuple[tuple[float, int], Entries] | None = None
 
     @classmethod
     def of(cls, equations: Equations, workspace: Workspace) -> "System":
@@ -164,9 +173,39 @@ class System:
     def stored_in(self, values: Floats) -> Stored:
         """What each column of a block of values stores."""
         equations = self.equations
-        amounts = [self.space.restrict(Pattern.of(equations.storage(y))) for y in values.T]
         levels = [equations.floating.means(y) for y in values.T]
-        return Stored(np.array(amounts).T, np.array(levels).T)
+        return Stored(np.array(list(map(self._amounts, values.T))).T, np.array(levels).T)
+
+    def _amounts(self, y: Floats) -> Floats:
+        equations = self.equations
+        if equations.stores_linearly or self.sample is None:
+            return self.space.restrict(Pattern.of(equations.storage(y)))
+        # The sample's error cancels between steps only if it is in every one.
+        nonlinear = self.sample.stored_in(y)[self.sample.space.own]
+        return self.space.restrict(Pattern.of(equations.mass @ y)) + nonlinear
+
+    @cached_property
+    def sample(self) -> Sample | None:
+        """That of the nonlinear terms, if they are sampled."""
+        sampling = self.workspace.sampling
+        if sampling is None or not self.space.may_be_sampled:
+            return None
+        assert isinstance(self.space, SampledSpace)
+        sample = Sample.of(self.equations, self.space, sampling)
+        self.workspace.has_sampled |= sample is not None
+        return sample
+
+    def exact_entries(self, shift: float) -> Entries:
+        """All that a sampled step has projected exactly: its linear terms, and the tangents."""
+        sample = self.sample
+        assert sample is not None
+        key = (shift, sample.version)
+        if self._exact is None or self._exact[0] != key:
+            entries = sample.space.entries(self.equations.stiffness + shift * self.equations.mass)
+            for factor, tangent in sample.tangents(1.0, shift):
+                entries = entries + factor * tangent
+            self._exact = (key, entries)
+        return self._exact[1]
 
     @cached_property
     def mass(self) -> Matrix:
@@ -224,6 +263,7 @@ class State:
         levels: The mean of each floating cluster, likewise.
         dt: The length of the step that led here, if any did.
         known: The values, if they have been worked out.
+        nonlinear_storage: The projection of the nonlinear part of S, if that is sampled.
     """
 
     time: float
@@ -233,6 +273,7 @@ class State:
     levels: Floats
     dt: float = 0.0
     known: Floats | None = None
+    nonlinear_storage: Floats | None = None
 
     @classmethod
     def of_values(cls, time: float, instant: Instant, values: Floats) -> "State":

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.patterns import PatternCache
 from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.linalg.contract import Solver, is_same_shift
@@ -13,6 +14,8 @@ from dolfinx_netms.spaces.composite import CompositeSpace
 from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.spaces.response import ResponseSpace
 from dolfinx_netms.spaces.space import Matrix, SolverSettings, Space
+from dolfinx_netms.systems.inputs import Instant
+from dolfinx_netms.systems.sampling.sample import Sampling
 
 #: What has been worked out from patterns, by the kind of result.
 Memory = dict[str, PatternCache[Any]]
@@ -29,6 +32,8 @@ class Workspace:
         iterations: Those of all its solves so far, or None if none of them has iterated.
         steady_state: The unknowns of the last steady solve, if it iterated.
         start: The same, if the equations have changed since.
+        sampling: Leave to sample nonlinear terms in the present run, if it has any.
+        has_sampled: Whether that run has done so.
     """
 
     def __init__(
@@ -39,6 +44,8 @@ class Workspace:
         self.iterations: int | None = None
         self.steady_state: Floats | None = None
         self.start: Floats | None = None
+        self.sampling: Sampling | None = None
+        self.has_sampled = False
         self._space: Space | None = None
         self._equations: Equations | None = None
         self._memory: Memory = {}
@@ -53,6 +60,11 @@ class Workspace:
             space.shared.append(cls(space.modes))
         workspace: Workspace = space.shared[0]
         return workspace
+
+    def allow_sampling(self, first: Instant | None, initial: Floats | None, updates: bool) -> None:
+        """Let the run that begins at some instant sample its nonlinear terms, or none."""
+        self.sampling = Sampling(first, initial, updates) if first else None
+        self.has_sampled = False
 
     def move_to(self, network: Network) -> bool:
         """Go on with another network, if only its coefficients differ from ours."""
@@ -83,9 +95,14 @@ class Workspace:
         model = self.model
         if isinstance(model, Space):
             return model
-        return CompositeSpace(
-            equations, {} if isinstance(model, Network) else {equations.first: model}
-        )
+        if isinstance(model, Network):
+            return CompositeSpace(equations, {})
+        ours = [
+            k for k in equations.unknowns if k.network and k.network.has_graph_of(model.network)
+        ]
+        if not ours:
+            raise InputError("a multiscale space needs an unknown with one value at each node")
+        return CompositeSpace(equations, dict.fromkeys(ours, model))
 
     def solver(self, shift: float | None, matrix: Callable[[], Matrix]) -> Solver:
         """The kept solver of a shift, or else one for a new matrix. None is never kept."""

@@ -6,17 +6,20 @@ w B(|q|/w) (u_i − u_j) plus q times the upstream value, which is how it is com
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.equations.blocks import Block, GraphBlock, net_inflow
-from dolfinx_netms.equations.term import NonlinearTerm, Term
+from dolfinx_netms.equations.items import Tap
+from dolfinx_netms.equations.term import SummedTerm, Term
 from dolfinx_netms.equations.unknowns import Unknown, Values
 from dolfinx_netms.network.sharing import on_touching_edges
+from dolfinx_netms.terms.data import LawData
 from dolfinx_netms.terms.laws import Law, NonlinearConductance
+from dolfinx_netms.terms.nodes import node_tap
 
 #: Beyond this Péclet number B underflows.
 _ALL_UPWIND = 700.0
@@ -42,22 +45,9 @@ def fitted_slope(conductance: Floats, flow: Floats) -> Floats:
     return np.where(flow == 0, 1.0, _bernoulli(peclet) * (_bernoulli(peclet) + peclet))
 
 
-def edge_term(
-    unknown: Unknown,
-    flow: Floats | None,
-    law: NonlinearConductance | None,
-    crossing: Floats | None = None,
-) -> Term:
-    """What a network's edges carry. Collective.
-
-    Args:
-        unknown: The values at its nodes.
-        flow: The rate along each of this rank's edges, from its first node to its second.
-        law: A factor on the conductances.
-        crossing: The fluid that each node passes to a continuum, whose solute a coupling carries.
-    """
-    edges = Edges(unknown, flow, crossing)
-    return edges if law is None else EdgeLaw(unknown, edges, law)
+def edge_term(edges: "Edges", law: NonlinearConductance | None) -> Term:
+    """What a network's edges carry, with any factor on their conductances. Collective."""
+    return edges if law is None else EdgeLaw(edges, law)
 
 
 class ExitBlock(GraphBlock):
@@ -65,51 +55,67 @@ class ExitBlock(GraphBlock):
 
 
 class Edges(Term):
-    """The network's conductances and a flow. Making the term is collective."""
+    """The network's conductances and a flow. Making the term is collective.
 
-    def __init__(self, unknown: Unknown, flow: Floats | None, crossing: Floats | None) -> None:
+    Args:
+        unknown: The values at its nodes.
+        flow: The rate along each of this rank's edges, from its first node to its second.
+        crossing: The fluid that each node passes to a continuum, whose solute a coupling carries.
+
+    Attributes:
+        drift: The flow on the touching edges, if there is one.
+    """
+
+    def __init__(
+        self, unknown: Unknown, flow: Floats | None = None, crossing: Floats | None = None
+    ) -> None:
         assert unknown.network is not None
-        self._unknown = unknown
+        self.unknown = unknown
         self._network = network = unknown.network
-        self._drift = None
+        self.drift = None
         left_over = None if crossing is None else -crossing
         if flow is not None:
             edges = network.touching_edges
             drift = on_touching_edges(network.comm, network.index_map, edges, flow)
-            self._drift = np.where(edges[:, 0] == edges[:, 1], 0.0, drift)
-            arriving = net_inflow(edges, self._drift, unknown.size)
+            self.drift = np.where(edges[:, 0] == edges[:, 1], 0.0, drift)
+            arriving = net_inflow(edges, self.drift, unknown.size)
             left_over = arriving if crossing is None else arriving - crossing
         self.exits = [] if left_over is None else [ExitBlock(unknown, diagonal=left_over.clip(0.0))]
         self.stiffness = [self.block(network.touching_conductance), *self.exits]
 
     def block(self, conductance: Floats) -> GraphBlock:
         """The block of some conductances on the touching edges."""
-        if self._drift is None:
-            return GraphBlock(self._unknown, conductance)
-        return GraphBlock(self._unknown, fitted_conductance(conductance, self._drift), self._drift)
+        if self.drift is None:
+            return GraphBlock(self.unknown, conductance)
+        return GraphBlock(self.unknown, fitted_conductance(conductance, self.drift), self.drift)
 
     def ends(self, values: Values) -> Floats:
         """The values at the first ends of this rank's edges, and at the second."""
-        return self._network.with_ghosts(values[self._unknown]).take(self._network.edges).T
+        return self._network.with_ghosts(values[self.unknown]).take(self._network.edges).T
 
     def flux_by_conductance(self, values: Values, conductance: Floats | None = None) -> Floats:
         first, second = self.ends(values)
-        if self._drift is None:
+        if self.drift is None:
             return first - second
         conductance = self._network.conductance if conductance is None else conductance
-        return fitted_slope(conductance, self._drift[: len(first)]) * (first - second)
+        return fitted_slope(conductance, self.drift[: len(first)]) * (first - second)
 
 
-class EdgeLaw(NonlinearTerm):
+class EdgeLaw(SummedTerm):
     """The same, with each conductance times the user's function of the values at its ends."""
 
     carries = True
+    key = "edges"
 
-    def __init__(self, unknown: Unknown, edges: Edges, law: NonlinearConductance) -> None:
+    def __init__(self, edges: Edges, law: NonlinearConductance) -> None:
+        unknown = edges.unknown
         assert unknown.network is not None
         self._unknown = unknown
         self._network = unknown.network
-        self._factor = Law(unknown.comm, "the conductance's factor", law.factor, law.derivative)
+        data = LawData(law.data, unknown.network, "the conductance's factor", on_edges=True)
+        self._factor = Law.of(law.factor, law.derivative, data)
+        self.ids = unknown.network.edge_ids
+        self.is_trusted = law.data is not None
         self._edges = edges
         self.stiffness = self._edges.exits
         self.typical = self._edges.stiffness[:1]
@@ -151,3 +157,49 @@ class EdgeLaw(NonlinearTerm):
     def flux_by_conductance(self, values: Values) -> Floats:
         factor = self._factor(*self._edges.ends(values))
         return factor * self._edges.flux_by_conductance(values, self._times_base(factor))
+
+    def is_like(self, other: Term) -> bool:
+        return isinstance(other, EdgeLaw) and other._edges is self._edges
+
+    def reads(self, items: Indices) -> Sequence[Tap]:
+        return [node_tap(self._unknown, (1.0, ends)) for ends in self._network.edges[items].T]
+
+    def tests(self, items: Indices) -> Sequence[Sequence[Tap]]:
+        first, second = self._network.edges[items].T
+        return [[node_tap(self._unknown, (1.0, first), (-1.0, second))]]
+
+    def law(self, items: Indices) -> "EdgeFluxes":
+        drift = self._edges.drift
+        flow = np.zeros(len(items)) if drift is None else drift[items]
+        return EdgeFluxes(self._factor.at(items), self._network.conductance[items], flow)
+
+
+@dataclass(frozen=True)
+class EdgeFluxes:
+    """What some edges carry, given the values at their ends."""
+
+    factor: Law
+    conductance: Floats
+    flow: Floats
+
+    def _scaled(self, factor: Floats) -> Floats:
+        return self.conductance * np.where(self.conductance > 0, factor, 0.0)
+
+    def _fitted(self, conductance: Floats) -> Floats:
+        return fitted_conductance(conductance, self.flow) if self.flow.any() else conductance
+
+    def __call__(self, arguments: Floats) -> Floats:
+        first, second = arguments
+        diffused = self._fitted(self._scaled(self.factor(first, second))) * (first - second)
+        return (diffused + self.flow * np.where(self.flow > 0, first, second))[None]
+
+    def slopes(self, arguments: Floats) -> Floats:
+        """The derivatives by both."""
+        first, second = arguments
+        conductance = self._scaled(self.factor(first, second))
+        by_conductance = fitted_slope(conductance, self.flow) * (first - second)
+        by_first, by_second = map(self._scaled, self.factor.slopes(first, second))
+        fitted = self._fitted(conductance)
+        forward = by_conductance * by_first + fitted + np.maximum(self.flow, 0.0)
+        backward = by_conductance * by_second - fitted + np.minimum(self.flow, 0.0)
+        return np.array([[forward, backward]])

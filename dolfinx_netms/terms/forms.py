@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 from mpi4py import MPI
 
@@ -17,6 +18,7 @@ from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.petsc import local_rows
 from dolfinx_netms.equations.blocks import Block, SparseBlock
+from dolfinx_netms.equations.items import ItemSum, all_sums
 from dolfinx_netms.equations.term import NonlinearTerm, Term
 from dolfinx_netms.equations.unknowns import Unknown, Values
 from dolfinx_netms.fem.dofs import Dofs
@@ -34,6 +36,9 @@ from dolfinx_netms.fem.forms import (
     space_of,
     without_parts,
 )
+from dolfinx_netms.terms.integrals import integral_sums
+
+_unknowns = WeakValueDictionary[int, Unknown]()
 
 type Forms = ufl.Form | Sequence[ufl.Form | None] | None
 
@@ -61,9 +66,11 @@ class Continuum(ABC):
         number, self.V, self._in_parent = _coupled_part(spaces, part)
         require_scalar_space(self.V, comm)
         self._parent = spaces[number]
-        self.unknowns = [unknown_in(V, comm) for V in spaces]
+        self.unknowns = [
+            _shared_unknown(V, comm, *(self.V, self._in_parent) * (k == number))
+            for k, V in enumerate(spaces)
+        ]
         self._coupled = self.unknowns[number]
-        self._coupled.constant[self._in_parent] = dofs_of_one(self.V)
 
     def trace(self, nodes: Unknown, mean: PETSc.Mat) -> SparseBlock:
         """A matrix of nodes by the dofs of the scalar space, as a block on its whole unknown."""
@@ -101,6 +108,25 @@ def _coupled_part(
     return found[0], V if len(part.component()) else spaces[found[0]], in_parent
 
 
+def _shared_unknown(
+    V: fem.FunctionSpace,
+    comm: MPI.Comm,
+    part: fem.FunctionSpace | None = None,
+    in_parent: Indices | slice = slice(0),
+) -> Unknown:
+    """The unknown of a space, whose potential is some part. Problems on one space get the same."""
+    unknown = unknown_in(V, comm)
+    if part is not None:
+        unknown.constant[in_parent] = dofs_of_one(part)
+    last = _unknowns.get(id(V))
+    is_same = last and last.comm is comm and np.array_equal(last.constant, unknown.constant)
+    if global_any(comm, not is_same):
+        # The unknown holds its space, so no other can take that one's number while it lives.
+        last = _unknowns[id(V)] = unknown
+    assert last is not None
+    return last
+
+
 def unknown_in(V: fem.FunctionSpace, comm: MPI.Comm) -> Unknown:
     """The unknown of a function space. Its potential is zero until that is filled in."""
     size = num_own_entries(V)
@@ -108,7 +134,7 @@ def unknown_in(V: fem.FunctionSpace, comm: MPI.Comm) -> Unknown:
     if element.is_mixed:
         parts = [np.unique(V.sub(k).dofmap.list) for k in range(V.num_sub_spaces)]
         components = [dofs[dofs < size] for dofs in parts]
-        return Unknown("continuum", comm, size, np.zeros(size), components=components)
+        return Unknown("continuum", comm, size, np.zeros(size), components=components, space=V)
 
     @cache
     def points() -> Floats:
@@ -116,7 +142,9 @@ def unknown_in(V: fem.FunctionSpace, comm: MPI.Comm) -> Unknown:
 
     is_special = V.value_shape or element.is_quadrature or element.is_real
     is_nodal = not is_special and V.element.interpolation_ident
-    return Unknown("continuum", comm, size, np.zeros(size), points=points if is_nodal else None)
+    return Unknown(
+        "continuum", comm, size, np.zeros(size), points=points if is_nodal else None, space=V
+    )
 
 
 def _block(test: Unknown, trial: Unknown, form: fem.Form, factor: float = 1.0) -> SparseBlock:
@@ -196,6 +224,7 @@ class _Differentiated:
         listed = list(forms) if isinstance(forms, Sequence) else [forms]
         if len(listed) != len(functions) and forms is not None:
             raise InputError(f"{name} has {len(listed)} forms for {len(functions)} unknowns")
+        self.given: dict[int, ufl.Form] = {}
         self.forms: dict[int, fem.Form] = {}
         self.derivatives: dict[tuple[int, int], fem.Form] = {}
         for row, form in enumerate(listed):
@@ -203,6 +232,7 @@ class _Differentiated:
                 continue
             if space_of(form, name, 1) != functions[row].function_space:
                 raise InputError(f"the test function of {name} must be in its unknown's space")
+            self.given[row] = form
             self.forms[row] = compiled(form, name, entity_maps)
             for column, function in enumerate(functions):
                 derivative = ufl.derivative(without_parts(form), function)
@@ -259,6 +289,21 @@ class ResidualForms(Continuum, NonlinearTerm):
         for unknown, function in self._functions.items():
             function.x.array[: unknown.size] = values[unknown]
             function.x.scatter_forward()
+
+    def is_like(self, other: Term) -> bool:
+        return isinstance(other, ResidualForms) and other.unknowns == self.unknowns
+
+    @cached_property
+    def _item_sums(self) -> Sequence[ItemSum] | None:
+        variables = {function: unknown for unknown, function in self._functions.items()}
+        return all_sums(
+            integral_sums(form, self.unknowns[row], variables, self.show, is_stored=is_stored)
+            for forms, is_stored in ((self._flux, False), (self._storage, True))
+            for row, form in forms.given.items()
+        )
+
+    def item_sums(self) -> Sequence[ItemSum] | None:
+        return self._item_sums
 
     def _vectors(self, forms: _Differentiated, values: Values) -> Values:
         self.show(values)

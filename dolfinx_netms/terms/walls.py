@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_netms.base.arrays import Floats, Mask
+from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.petsc import local_rows, product
 from dolfinx_netms.equations.blocks import (
@@ -17,10 +17,11 @@ from dolfinx_netms.equations.blocks import (
     passed_on,
     weighted,
 )
-from dolfinx_netms.equations.term import NonlinearTerm, Term, Tie
+from dolfinx_netms.equations.items import Tap
+from dolfinx_netms.equations.term import SummedTerm, Term, Tie
 from dolfinx_netms.equations.unknowns import Values
 from dolfinx_netms.terms.laws import Law
-from dolfinx_netms.terms.nodes import token_slope
+from dolfinx_netms.terms.nodes import NodeRates, node_tap, token_slope
 
 #: Slopes by u and by p that cancel to this share do so exactly, but for their differencing.
 _CANCELLED = 1e-9
@@ -115,7 +116,7 @@ class Contact(Term):
         return np.where(tie.nodes, surplus[tie.trace.test], 0.0) + _carried(self._passages, values)
 
 
-class WallLaw(NonlinearTerm):
+class WallLaw(SummedTerm):
     """Some nodes pass the user's function of u and Π p, and what any fluid carries."""
 
     is_coupling = True
@@ -126,13 +127,18 @@ class WallLaw(NonlinearTerm):
         self._trace = trace
         self._nodes = nodes
         self._law = law
+        assert trace.test.network is not None
+        self.key = trace
+        self.ids = trace.test.network.node_ids
+        self.is_trusted = law.data is not None
         self._passages = passages
         self.stiffness = _blocks_of(passages)
         # A reduced space must know where the exchange is strong, before any value is known.
         zeros = np.zeros(len(nodes))
         by_u, by_p = law.slopes(zeros, zeros)
         strength = np.nan_to_num(np.minimum(by_u, -by_p), posinf=0.0)
-        self.typical = [ExchangeBlock(trace, np.maximum(strength, token_slope(trace.test)) * nodes)]
+        self._strength = np.maximum(strength, token_slope(trace.test)) * nodes
+        self.typical = [ExchangeBlock(trace, self._strength)]
 
     def _sides(self, values: Values) -> tuple[Floats, Floats]:
         return values[self._trace.test], product(self._trace.matrix, values[self._trace.trial])
@@ -154,3 +160,20 @@ class WallLaw(NonlinearTerm):
             return [ExchangeBlock(trace, -by_p)]
         taken = weighted(trace, -excess).transposed()
         return [ExchangeBlock(trace, -by_p), GraphBlock(trace.test, diagonal=excess), taken]
+
+    def is_like(self, other: Term) -> bool:
+        if not isinstance(other, WallLaw) or other._trace is not self._trace:
+            return False
+        same_passages = list(other._passages) == list(self._passages)
+        return same_passages and np.array_equal(other._strength, self._strength)
+
+    def reads(self, items: Indices) -> Sequence[Tap]:
+        trace = self._trace
+        return [node_tap(trace.test, (1.0, items)), Tap(trace.trial, trace.rows[items])]
+
+    def tests(self, items: Indices) -> Sequence[Sequence[Tap]]:
+        node, wall = self.reads(items)
+        return [[node, Tap(wall.unknown, -wall.rows)]]
+
+    def law(self, items: Indices) -> NodeRates:
+        return NodeRates(self._law.at(items), self._nodes[items])

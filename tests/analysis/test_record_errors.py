@@ -25,7 +25,9 @@ TOO_CONCENTRATED = f"source at node {NODE} is too concentrated"
 def space():
     network = GRAPH.network()
     basis = netms.ProbeBasis(dirichlet=["left"], time_scale=DT * STEPS)
-    return netms.multiscale_space(netms.create_coarse_mesh(network, 2), network, modes=4, basis=basis)
+    return netms.multiscale_space(
+        netms.create_coarse_mesh(network, 2), network, modes=4, basis=basis
+    )
 
 
 def pulse(t):

@@ -31,7 +31,7 @@ import numpy as np
 from dolfinx_netms.base.files import PathLike
 from dolfinx_netms.base.parallel import collective_errors, on_root
 from dolfinx_netms.base.resources import report_progress
-from dolfinx_netms.io.stored import response_file
+from dolfinx_netms.io.stored import response_file, snapshot_file
 from dolfinx_netms.io.stored.archive import (
     Archive,
     create_archive,
@@ -41,6 +41,8 @@ from dolfinx_netms.io.stored.archive import (
 )
 from dolfinx_netms.io.stored.slices import read_rows, write_rows
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.problems.models import Reduced
+from dolfinx_netms.problems.snapshots import SnapshotSpace
 from dolfinx_netms.spaces.multiscale.cover import Cover
 from dolfinx_netms.spaces.multiscale.fingerprint import fingerprint
 from dolfinx_netms.spaces.multiscale.functions import PatchBasis, empty_basis, no_probes
@@ -52,13 +54,16 @@ FORMAT = "dolfinx-netms space"
 VERSION = 2
 
 
-def save_basis(path: PathLike, space: MultiscaleSpace | ResponseSpace) -> None:
+def save_basis(path: PathLike, space: Reduced) -> None:
     """Write a space to one file, which any number of ranks can load. Collective.
 
     It passes through rank 0 in slices. An older file stays whole until the new one is.
     """
     if isinstance(space, ResponseSpace):
         response_file.save_response(path, space)
+        return
+    if isinstance(space, SnapshotSpace):
+        snapshot_file.save_snapshots(path, space)
         return
     cover = space.cover
     network = space.network
@@ -119,13 +124,17 @@ def load_basis(path: PathLike, network: Network) -> Any:
     """Read a space that :func:`save_basis` wrote for this same network. Collective.
 
     Returns:
-        A :class:`~dolfinx_netms.MultiscaleSpace` or a :class:`~dolfinx_netms.ResponseSpace`.
+        A multiscale, response or snapshot space.
     """
     comm = network.comm
     versions = {FORMAT: VERSION, response_file.FORMAT: response_file.VERSION}
+    versions[snapshot_file.FORMAT] = snapshot_file.VERSION
     with ExitStack() as files:
         archive = on_root(comm, lambda: Archive(Path(path), versions, files))
-        if comm.bcast(archive and archive.header["format"]) == response_file.FORMAT:
+        found = comm.bcast(archive and archive.header["format"])
+        if found == snapshot_file.FORMAT:
+            return snapshot_file.load_snapshots(path, archive, network)
+        if found == response_file.FORMAT:
             return response_file.load_response(path, archive, network)
         return _load_multiscale(path, archive, network)
 

@@ -97,6 +97,14 @@ class MultiscaleSpace:
         """
         return Functions(self.cover, self.bases, self.probes)
 
+    @property
+    def is_general(self) -> bool:
+        """Whether it has no modes that were made for one load, which alone reach many digits.
+
+        :meta private:
+        """
+        return self.spectral_modes is not None or self.functions.are_factored
+
     @cached_property
     def recent_systems(self) -> dict[Any, Any]:
         """Coarse systems that problems on this space share.

@@ -66,6 +66,8 @@ class CoarseSystem:
         self.size = len(self._kept)
         self.mass = mass.select(self._kept)
         self.stiffness = stiffness.select(self._kept)
+        #: The samples that nonlinear problems on it have drawn.
+        self.quadratures: dict[object, object] = {}
         self._last_solver: tuple[Combination, Options | None, SparseSolver] | None = None
 
     def _drop_dependent(self) -> None:
@@ -148,20 +150,31 @@ class CoarseSystem:
         values[self._masked] = 0.0
         return values
 
-    def prolongation_rows(self) -> sparse.csr_array:
-        """The rows of Rᵀ for this rank's nodes."""
+    def prolongation_rows(self, wanted: Mask | None = None) -> sparse.csr_array:
+        """The rows of Rᵀ for this rank's nodes: all, or those that are wanted."""
         functions = self._functions
         cover = functions.cover
-        pieces = [cover.piece(patch, cover.order) for patch in range(cover.num_patches)]
-        counts = functions.counts
-        lengths = np.repeat([len(piece) for piece in pieces], counts)
-        columns = (
-            np.concatenate([functions.of_patch(patch).ravel() for patch in range(len(pieces))]),
-            np.concatenate(list(map(np.tile, pieces, counts))),
-            np.concatenate([[0], np.cumsum(lengths)]),
-        )
-        whole = sparse.csc_array(columns, shape=(len(cover.cell), self._count))
-        return sparse.diags_array(self.free * 1.0) @ whole[:, self._kept].tocsr()[: len(self.free)]
+        counted = np.zeros(len(cover.cell), dtype=bool)
+        counted[: len(self.free)] = self.free if wanted is None else self.free & wanted
+        numbers = np.full(self._count, -1, dtype=np.int32)
+        numbers[self._kept] = np.arange(self.size)
+        of_patches = np.split(numbers, np.cumsum(functions.counts)[:-1])
+        entries, columns, nodes, lengths = [np.zeros(0)], [numbers[:0]], [numbers[:0]], [0]
+        for cell, block in functions.by_cell():
+            inside = cover.order[cover.start[cell] : cover.start[cell + 1]]
+            own = np.concatenate([of_patches[patch] for patch in cover.grid.cells[cell]])
+            chosen = counted[inside]
+            entries.append(block[chosen][:, own >= 0].ravel())
+            columns.append(np.tile(own[own >= 0], np.count_nonzero(chosen)))
+            nodes.append(inside[chosen])
+            lengths += [int(np.count_nonzero(own >= 0))] * len(nodes[-1])
+        listed = np.concatenate(nodes)
+        arrays = (np.concatenate(entries), np.concatenate(columns), np.cumsum([*lengths, 0]))
+        del entries, columns
+        # Every other node gets the empty row at the end.
+        places = np.full(len(self.free), len(listed))
+        places[listed] = np.arange(len(listed))
+        return sparse.csr_array(arrays, (len(listed) + 1, self.size))[places]
 
 
 def _is_same(one: Combination, other: Combination) -> bool:

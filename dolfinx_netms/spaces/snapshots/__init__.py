@@ -1,0 +1,1 @@
+"""Spaces from the states of a few fine runs."""

@@ -1,0 +1,162 @@
+"""Watching a run whose nonlinear terms are sampled, or whose space is made of snapshots."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.errors import warn
+from dolfinx_netms.base.parallel import global_norm
+from dolfinx_netms.base.patterns import Pattern
+from dolfinx_netms.equations.equations import Equations
+from dolfinx_netms.equations.term import FrozenTerm
+from dolfinx_netms.spaces.snapshots.basis import SnapshotModes
+from dolfinx_netms.stepping.backward_euler import Advance
+from dolfinx_netms.stepping.indicator import Indicator
+from dolfinx_netms.stepping.linearisation import NoConvergence
+from dolfinx_netms.stepping.modal import Path
+from dolfinx_netms.stepping.sampled import SampledLinearisation, SampledStep
+from dolfinx_netms.stepping.step import Step
+from dolfinx_netms.systems.system import State
+
+#: A larger error than this is warned of, unless the space was built to be rougher.
+WARNING_LEVEL = 1e-2
+#: A sample is to blame if its error is this share of the whole, and more than this.
+_BLAMED_SHARE = 0.5
+_NEGLIGIBLE = 5e-4
+#: A sample that is to blame learns from at most so many of the run's states.
+_LESSONS = 8
+
+
+class Guard:
+    """An observer that checks the sample against all items once, at the end. Collective.
+
+    Args:
+        loads: The number of loads.
+        level: The error of a snapshot space to warn of.
+
+    Attributes:
+        indicators: After :meth:`judge`, each load's error on a snapshot space.
+    """
+
+    def __init__(self, loads: int, level: float = WARNING_LEVEL) -> None:
+        self.level = level
+        self._indicators = [Indicator() for _ in range(loads)]
+        self._last: dict[int, Advance] = {}
+        self._lessons: list[list[State]] = [[] for _ in range(loads)]
+        self._strides = [1] * loads
+        self._sample_error = 0.0
+        self.indicators: list[float | None] = [None] * loads
+
+    def observe(self, step: int, loads: slice, advance: Advance) -> None:
+        for column, load in enumerate(range(loads.start, loads.stop)):
+            self._indicators[load].observe(advance, column)
+            if advance.state.space is not None:
+                self._last[load] = advance
+                self._keep(load, step, advance)
+
+    def _keep(self, load: int, step: int, advance: Advance) -> None:
+        if step % self._strides[load] or advance.system.sample is None:
+            return
+        self._lessons[load].append(advance.state)
+        if len(self._lessons[load]) > _LESSONS:
+            del self._lessons[load][::2]
+            self._strides[load] *= 2
+
+    def observe_path(self, loads: slice, path: Path) -> None:
+        """Such a run is linear, and on another kind of space."""
+
+    def judge(
+        self,
+        times: Floats,
+        ends: Sequence[tuple[Floats, Equations] | None] = (),
+        *,
+        has_records: bool,
+    ) -> bool:
+        """Work out the errors. Returns whether a sample was to blame, and has learnt from that.
+
+        Args:
+            times: The saved times.
+            ends: Each load's last values and frozen equations, if they are at hand.
+            has_records: Whether every step counts.
+        """
+        is_blamed = False
+        for load, advance in self._last.items():
+            indicator = self._indicators[load]
+            space = advance.state.space
+            sample = advance.system.sample
+            missed = None
+            if sample is not None:
+                step = SampledStep.of(_step_to(advance), sample)
+                rates = _nonlinear_rates(advance.state, ends[load] if ends else None)
+                sampled = step.nonlinear_rates(advance.state.x[:, 0], 1.0, 0.0)
+            if isinstance(space, SnapshotModes):
+                if sample is not None:
+                    missed = space.witnessed(rates) - sampled[space.num_solved :]
+                self.indicators[load] = total = indicator.value(
+                    times, missed, each_step=has_records
+                )
+                error = 0.0 if missed is None else indicator.relative(missed)
+                allowed = max(_NEGLIGIBLE, _BLAMED_SHARE * total)
+            elif sample is not None:
+                missed = sample.space.restrict(Pattern.of(rates)) - sampled
+                error = _effect(step, advance.state, missed, indicator.duration(advance.state))
+                self._sample_error = max(self._sample_error, error)
+                allowed = WARNING_LEVEL
+            if sample is not None and not error <= allowed:
+                is_blamed = True
+                states = [advance.state, *self._lessons[load][:-1]]
+                with advance.state.instant.equations.keeping_shown():
+                    sample.learn(np.nan_to_num(each.values()[:, 0]) for each in states)
+        return is_blamed
+
+    def warn_if_exceeded(self) -> None:
+        """After :meth:`judge`, say so if the result cannot be trusted."""
+        worst = max((each for each in self.indicators if each is not None), default=0.0)
+        if worst > self.level:
+            size = f"about {100 * worst:.2g} %" if worst < 0.5 else "wholly"
+            warn(
+                f"this run may be {size} off: it has left what its snapshot space knows, by "
+                "another law, inlet or range. Give tol to solve, which then makes a fine run and "
+                "learns from it"
+            )
+        if self._sample_error > WARNING_LEVEL:
+            warn(
+                "evaluating the nonlinear terms at a sample may have put this run "
+                f"{100 * self._sample_error:.1g} % off; give tol to solve, which takes them "
+                "everywhere"
+            )
+
+
+def _step_to(advance: Advance) -> Step:
+    """The step that ends in a state, as far as its nonlinear terms need it."""
+    state = advance.state
+    return Step(advance.system, state.instant, state.time, np.inf, 0 * state.x, state.levels)
+
+
+def _nonlinear_rates(state: State, end: tuple[Floats, Equations] | None) -> Floats:
+    """The nonlinear part of F over all items."""
+    y, equations = end or (state.values()[:, 0], state.instant.equations)
+    y = y if end else np.nan_to_num(y)
+    rates = np.zeros(equations.size)
+    equations.add_nonlinear(rates, y[: equations.size], 0.0)
+    for term in equations.nonlinear:
+        if isinstance(term, FrozenTerm):
+            equations.unknowns.add(rates, term.gains, -1.0)
+    return rates
+
+
+def _effect(step: SampledStep, state: State, missed: Floats, duration: float) -> float:
+    """The relative change at the sample that some projected rates would make, if they lasted."""
+    lasting = replace(step, dt=duration or np.inf)
+    point = lasting.values(state.x[:, 0])
+    try:
+        change = lasting.moved(SampledLinearisation.at(lasting, point).solver.solve(missed))
+    except NoConvergence:
+        return np.inf
+    comm = state.instant.equations.unknowns.comm
+    return max(
+        global_norm(comm, change[places]) / (global_norm(comm, point[places]) or 1.0)
+        for places in step.sample.quantities
+    )

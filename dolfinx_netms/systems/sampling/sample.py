@@ -1,0 +1,282 @@
+"""A system's nonlinear terms on their samples, during one run."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_netms.base.arrays import Floats, Indices
+from dolfinx_netms.base.hashing import uniform_draws
+from dolfinx_netms.base.parallel import global_any, global_range, global_sum
+from dolfinx_netms.base.patterns import Pattern
+from dolfinx_netms.equations.equations import Equations
+from dolfinx_netms.equations.items import ItemLaw, ItemSum, all_sums
+from dolfinx_netms.spaces.space import Entries, SampledSpace
+from dolfinx_netms.systems.inputs import Instant
+from dolfinx_netms.systems.loads import Patterns, total
+from dolfinx_netms.systems.sampling.quadrature import Quadrature
+
+#: A sum gets so many items for each unknown of the space, but at least so many.
+_ITEMS_PER_UNKNOWN = 10
+_LEAST_ITEMS = 1200
+#: A sample of more than this share of all items saves too little.
+_LARGEST_SHARE = 0.25
+#: The tangent's factor follows the law when it is this far off.
+_DRIFT = 0.15
+_KEPT_QUADRATURES = 8
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Leave to sample in a run, with what shows the range of its values.
+
+    Attributes:
+        first: The problem at its first step.
+        initial: Its initial values or guesses as columns, if any.
+        is_updated: Whether the user's ``update`` reads the values and changes coefficients.
+    """
+
+    first: Instant
+    initial: Floats | None
+    is_updated: bool
+
+    def levels(self) -> list[Floats]:
+        """Three uniform states, which span the initial and the fixed values. Collective."""
+        equations = self.first.equations
+        unknowns = equations.unknowns
+        lift = total(self.first.loads[0], equations.size, lifts=True)
+        given = np.where(equations.fixed, lift, 0.0 if self.initial is None else self.initial[:, 0])
+        states = np.zeros((3, equations.size))
+        for unknown, values in unknowns.split(given).items():
+            lowest, highest = global_range(unknowns.comm, values)
+            levels = lowest + np.array([0.1, 0.4, 1.0]) * (highest - lowest or abs(lowest) or 1.0)
+            states[:, unknowns.rows(unknown)] = np.outer(levels, unknown.constant)
+        return list(states)
+
+
+@dataclass
+class _Part:
+    """One sum, with its places in a point and the factor on its tangent."""
+
+    given: ItemSum
+    quadrature: Quadrature
+    law: ItemLaw
+    places: slice
+    factor: float = 0.0
+
+    def arguments(self, point: Floats) -> Floats:
+        return point[self.places].reshape(self.quadrature.shape)
+
+    def results(self, point: Floats) -> Floats:
+        """Those of the law, less those of the tangent."""
+        arguments = self.arguments(point)
+        tangent = self.quadrature.tangent
+        results = self.law(arguments)
+        return (
+            results
+            if tangent is None
+            else results - self.factor * self.quadrature.of_tangent(arguments)
+        )
+
+    def slopes(self, point: Floats) -> Floats:
+        tangent = self.quadrature.tangent
+        slopes = self.law.slopes(self.arguments(point))
+        return slopes if tangent is None else slopes - self.factor * self.quadrature.slopes
+
+
+class Sample:
+    """All methods are collective. Rates and matrices are whole on every rank.
+
+    A *point* holds all the space's unknowns, and then the arguments at this rank's sampled items.
+
+    Attributes:
+        space: The space.
+        is_updated: Whether the user's ``update`` runs between steps.
+        quantities: Where a point has the values of each unknown that each sum reads.
+        version: It changes when the tangents' factors do.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        space: SampledSpace,
+        pairs: Sequence[tuple[ItemSum, Quadrature]],
+        is_updated: bool,
+    ) -> None:
+        self._equations = equations
+        self.space = space
+        self._comm = equations.unknowns.comm
+        self.is_updated = is_updated
+        self.version = 0
+        self._parts: list[_Part] = []
+        first = space.size
+        for given, quadrature in pairs:
+            places = slice(first, first := first + int(np.prod(quadrature.shape)))
+            self._parts.append(_Part(given, quadrature, given.law(quadrature.items), places))
+        self._size = first
+        self._is_fitted = False
+
+    @classmethod
+    def of(cls, equations: Equations, space: SampledSpace, sampling: Sampling) -> "Sample | None":
+        """That of some equations on a space, if they can be sampled and that pays."""
+        unknowns = equations.unknowns
+        if not (sums := all_sums(term.item_sums() for term in equations.nonlinear)):
+            return None
+        size = max(_LEAST_ITEMS, _ITEMS_PER_UNKNOWN * space.size)
+        counts = global_sum(unknowns.comm, [len(each.ids) for each in sums])
+        if np.minimum(counts, size).sum() > _LARGEST_SHARE * counts.sum():
+            return None
+        if not all(each.is_trusted or _takes_any_items(each, equations) for each in sums):
+            return None
+        known = space.quadratures
+        pairs = []
+        for number, given in enumerate(sums):
+            kept = known.pop((number, given.key), None)
+            if kept is None or not kept.take_in(given, unknowns, space, wholly=False):
+                kept = Quadrature(given, unknowns, space, space.states or sampling.levels(), size)
+                if not kept.take_in(given, unknowns, space, wholly=True):
+                    return None
+            known[number, given.key] = kept
+            pairs.append((given, kept))
+        while len(known) > max(_KEPT_QUADRATURES, len(sums)):
+            del known[next(iter(known))]
+        return cls(equations, space, pairs, sampling.is_updated)
+
+    @cached_property
+    def quantities(self) -> list[Indices | slice]:
+        quantities: list[Indices | slice] = []
+        for part in self._parts:
+            read = [tap.unknown for tap in part.given.reads(part.quadrature.items[:0])]
+            count = part.quadrature.shape[1]
+            for unknown in dict.fromkeys(read):
+                own = count * np.flatnonzero([each is unknown for each in read])
+                places = part.places.start + (own[:, None] + np.arange(count)).ravel()
+                quantities.append(part.places if len(own) == len(read) else places)
+        return quantities
+
+    def read_coefficients(self) -> None:
+        """Take the laws' coefficients as they are now."""
+        for part in self._parts:
+            part.law = part.given.law(part.quadrature.items)
+
+    def moved(self, x: Floats) -> Floats:
+        """What the whole of some unknowns adds to a point."""
+        return np.concatenate([x, *(part.quadrature.arguments(x).ravel() for part in self._parts)])
+
+    def lifted(self, load: Patterns) -> tuple[Floats, list[Floats | float]]:
+        """What a load's fixed values add to a point, and to each tangent's projection."""
+        point = np.zeros(self._size)
+        rates: list[Floats | float] = [0.0] * len(self._parts)
+        for amplitude, pattern, is_lift in load:
+            for number, part in enumerate(self._parts if is_lift else ()):
+                read, own = part.quadrature.of_lift(pattern, self.space, self._equations.size)
+                point[part.places] += amplitude * read.ravel()
+                rates[number] = 0.0 if own is None else rates[number] + amplitude * own
+        return point, rates
+
+    def _weighted(self, flux: float, stored: float) -> list[tuple[float, _Part]]:
+        pairs = ((stored if part.given.is_stored else flux, part) for part in self._parts)
+        return [(weight, part) for weight, part in pairs if weight]
+
+    def rates(self, point: Floats, flux: float, stored: float) -> Floats:
+        """Multiples of the projected F and S, less those of the tangents."""
+        rates = np.zeros(self.space.size)
+        for weight, part in self._weighted(flux, stored):
+            rates += weight * part.quadrature.rates(part.results(point))
+        return global_sum(self._comm, rates)
+
+    def jacobian(self, point: Floats, shift: float, *, dense: bool) -> Entries:
+        """The derivative of that for F + shift × S."""
+        own = [
+            part.quadrature.jacobian(weight * part.slopes(point), dense=dense)
+            for weight, part in self._weighted(1.0, shift)
+        ]
+        if not own:
+            return self.space.entries(0.0 * self._equations.mass)
+        local = sum(own[1:], own[0])
+        return global_sum(self._comm, local) if dense else self._comm.allreduce(local)
+
+    def tangents(self, flux: float, stored: float) -> list[tuple[float, Entries]]:
+        """The multiples of the tangents' matrices that ``rates`` leaves out."""
+        pairs = (
+            (w * part.factor, part.quadrature.tangent) for w, part in self._weighted(flux, stored)
+        )
+        return [(factor, tangent.entries) for factor, tangent in pairs if tangent and factor]
+
+    def of_lift(
+        self, lifted: Sequence[Floats | float], flux: float, stored: float
+    ) -> Floats | float:
+        """What they give for the fixed values, from the second result of ``lifted``."""
+        weights = (part.factor * (stored if part.given.is_stored else flux) for part in self._parts)
+        return sum(weight * rates for weight, rates in zip(weights, lifted, strict=True))
+
+    def fit_tangents(self, point: Floats) -> bool:
+        """Scale each tangent to leave the least to the sample. Returns whether any changed."""
+        before = self.version
+        for part in self._parts:
+            tangent = part.quadrature.tangent
+            # What is stored must be the same function of the values in every step.
+            if tangent is None or (part.given.is_stored and self._is_fitted):
+                continue
+            arguments = part.arguments(point)
+            if part.given.is_stored:
+                pair = np.array(
+                    [part.law.slopes(arguments).ravel(), part.quadrature.slopes.ravel()]
+                )
+            else:
+                pair = part.quadrature.unfitted(
+                    [part.law(arguments), part.quadrature.of_tangent(arguments)]
+                )
+            overlap, square = global_sum(self._comm, pair @ pair[1])
+            factor = overlap / square if square else part.factor or 1.0
+            if abs(factor - part.factor) > _DRIFT * abs(part.factor) and np.isfinite(factor):
+                part.factor = float(factor)
+                self.version += 1
+        self._is_fitted = True
+        return self.version > before
+
+    def stored_in(self, y: Floats) -> Floats:
+        """The projection of the nonlinear part of S, for values that need not lie in the space."""
+        point = np.zeros(self._size)
+        for part in self._parts:
+            point[part.places] = part.quadrature.read(y).ravel()
+        if not self._is_fitted:
+            self.fit_tangents(point)
+        stored = self.rates(point, 0.0, 1.0)
+        for _, part in self._weighted(0.0, 1.0):
+            if tangent := part.quadrature.tangent:
+                rates = Pattern.of(part.factor * (tangent.operator @ y))
+                stored += self.space.whole(self.space.restrict(rates))
+        return stored
+
+    def take_in(self, other: Equations) -> None:
+        """Get to know the laws of other equations too, where they have the same items."""
+        sums = all_sums(term.item_sums() for term in other.nonlinear) or []
+        for part, given in zip(self._parts, sums, strict=False):
+            if given.key == part.given.key and (given.is_trusted or _takes_any_items(given, other)):
+                part.quadrature.take_in(given, other.unknowns, self.space, wholly=True)
+
+    def learn(self, states: Iterable[Floats]) -> None:
+        """Become exact at some states. A sample that cannot is drawn anew for the next run."""
+        parts = dict(enumerate(self._parts))
+        for y in states:
+            for number, part in list(parts.items()):
+                given = (part.given, part.law, self._equations.unknowns, self.space)
+                if not part.quadrature.learn(*given, y):
+                    self.space.quadratures.pop((number, parts.pop(number).given.key), None)
+
+
+def _takes_any_items(given: ItemSum, equations: Equations) -> bool:
+    """Whether a law gives the same for a few items as it does for them among all. Collective."""
+    everything = np.arange(len(given.ids))
+    few = everything[1::97]
+    arguments = np.array([uniform_draws(given.ids, k) for k in range(len(given.reads(few)))])
+    try:
+        alone = given.law(few)(arguments[:, few])
+        among_all = given.law(everything)(arguments)[:, few]
+    # A function with whole arrays of its own may fail in any way.
+    except Exception:
+        return False
+    same = np.allclose(alone, among_all, rtol=1e-12, atol=0.0, equal_nan=True)
+    return not global_any(equations.unknowns.comm, not same)
