@@ -71,7 +71,7 @@ class Uptake:
 
 
 def pressure_of(content):
-    """Hill's curve turned round, in mmHg. It goes on straight where blood is all but empty or full."""
+    """Hill's curve turned round, in mmHg. It goes on straight where blood is nearly empty."""
     bound = np.clip(content, 0.02, 0.98)
     return 26 * (bound / (1 - bound)) ** (1 / 2.7) + 150 * (content - bound)
 
