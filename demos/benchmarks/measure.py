@@ -18,10 +18,15 @@ from harness import COMM, best_of, timed
 from measure_studies import ACROSS, STEPS
 
 
-def gigabytes(entry):
-    """The most that any rank holds (VmRSS), or has held (VmHWM)."""
+def own_gigabytes(entry):
+    """What this rank holds (VmRSS), or has held (VmHWM)."""
     status = Path("/proc/self/status").read_text()
-    return max(COMM.allgather(int(re.search(rf"{entry}:\s*(\d+)", status)[1]))) * 1024 / 1e9
+    return int(re.search(rf"{entry}:\s*(\d+)", status)[1]) * 1024 / 1e9
+
+
+def gigabytes(entry):
+    """The most of any rank."""
+    return max(COMM.allgather(own_gigabytes(entry)))
 
 
 class Study:
@@ -58,9 +63,9 @@ class Study:
         problem.setup()
         return problem
 
-    def set_up_probes(self):
+    def set_up_probes(self, grid=None):
         basis = netms.ProbeBasis(dirichlet=["inlet"], time_scale=self.t_end)
-        return self.set_up(4 if self.network.dim == 3 else 8, 16, basis)
+        return self.set_up(grid or (4 if self.network.dim == 3 else 8), 16, basis)
 
 
 def time_scale(study):

@@ -70,12 +70,12 @@ class Bench:
         return min(self.peer("apxchol"), self.peer("hypre"))
 
 
-def by_network(benches, rows):
+def by_network(benches, rows, title=""):
     """A table with a column for each network, from a name, a format and a function for each row."""
     cells = [
         [name, *(form.format(of(bench)) for bench in benches.values())] for name, form, of in rows
     ]
-    return table(["", *benches], cells)
+    return table([title, *benches], cells)
 
 
 def fine(benches):

@@ -105,6 +105,11 @@ class ApproximateFactor:
         self._core = _sorted_edges(core, old.place)
         return not global_any(self.comm, not _is_near(self._core, old.edges))
 
+    @property
+    def entries(self) -> tuple[int, int]:
+        """This rank's entries of the factor: for its inner nodes, and for those between ranks."""
+        return len(self._exact.rows) + len(self._sampled.rows), self._interface.entries
+
     def reduce(self, work: Rows) -> tuple[Rows, Floats]:
         """Pass a right-hand side b on to the core.
 

@@ -45,7 +45,12 @@ class InterfaceFactor:
         nodes: Its nodes.
         seed: The seed of the sampling.
         stage: Groups of 2 ** stage ranks have been joined so far.
+
+    Attributes:
+        entries: How many this rank holds of the factor.
     """
+
+    entries = 0
 
     def __init__(
         self, comm: MPI.Comm, graph: Graph, nodes: SharedNodes, seed: int, stage: int = 0
@@ -86,6 +91,7 @@ class InterfaceFactor:
         self._size = size
         self._ours, self._theirs = (in_factor[place] for place in places)
         self._above = InterfaceFactor(self._comm, rest, joined.select(left), seed, stage)
+        self.entries = len(self._columns.rows) + self._above.entries
 
     def solve(self, values: Rows) -> Floats:
         """Turn an additive r into the consistent M⁻¹ r. Returns this rank's share of rᵀ M⁻¹ r."""

@@ -1,5 +1,6 @@
 """The probe basis: local shapes of the whole network's response to smooth data."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -20,6 +21,8 @@ from dolfinx_netms.network.laplacian import edges_into, laplacian
 from dolfinx_netms.spaces.multiscale.extension import fit_probes
 from dolfinx_netms.spaces.multiscale.functions import Probes
 from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
+
+_log = logging.getLogger("dolfinx_netms.probes")
 
 _RTOL = 1e-3
 #: The solver takes this many loads at about the price of three.
@@ -108,6 +111,7 @@ class ProbeBasis:
                 np.multiply(block.take(nodes[rows], 0), scale, out=probes[rows, columns])
             done = columns.stop
             report_progress("probes", done, count)
+        _log.debug("%d probes took %d iterations in all", count, solver.iterations)
         return probes, np.where(free, network.degree + diagonal, 0.0)
 
     def _sets(self, network: Network) -> list[Mask]:
