@@ -12,13 +12,14 @@ import numpy as np
 from dolfinx.common import Timer
 
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
-from dolfinx_netms.base.parallel import global_any, global_max, private_comm
+from dolfinx_netms.base.parallel import global_any, global_max
 from dolfinx_netms.linalg.elimination import Elimination, Graph
 from dolfinx_netms.linalg.interface import InterfaceFactor, SharedNodes
 from dolfinx_netms.linalg.kernels import sorting, sweeps
 from dolfinx_netms.linalg.kernels.sorting import INDEX
 from dolfinx_netms.linalg.kernels.sweeps import CHUNK, Edges, Rows
 from dolfinx_netms.linalg.matrix import GroundedLaplacian
+from dolfinx_netms.linalg.route import Route
 from dolfinx_netms.linalg.rows import add_parts, empty_parts
 
 #: While no entry has changed by more than this factor, an old factor still shows the error.
@@ -67,14 +68,13 @@ class ApproximateFactor:
         for stale in ("_exact", "_core", "amplification", "largest_inverse_pivot"):
             vars(self).pop(stale, None)
         with Timer("netms: approximate Cholesky"):
-            graph, nodes, self.scale = _own_graph(matrix)
-            held = nodes.lowest != nodes.highest
+            graph, held, self.scale = _own_graph(matrix)
             exact = Elimination(graph, held, self._seed, self._order)
             del graph
             exact.eliminate_exactly()
             in_core, core = exact.remainder()
             if not self._keep_core_factor(in_core, core):
-                self._factorise_core(in_core, core, held[in_core], nodes)
+                self._factorise_core(in_core, core, held[in_core], matrix)
             assert self._sampled_for is not None
             self._exact, place = exact.columns(np.float64, self._sampled_for.place)
         self.size = len(place)
@@ -82,7 +82,7 @@ class ApproximateFactor:
         self.place = place[: len(matrix.ground)]
 
     def _factorise_core(
-        self, in_core: Indices, core: Graph, held: Mask, nodes: SharedNodes
+        self, in_core: Indices, core: Graph, held: Mask, matrix: GroundedLaplacian
     ) -> None:
         self._sampled_for = None
         vars(self).pop("_sampled", None)
@@ -92,8 +92,10 @@ class ApproximateFactor:
         self._sampled, place = sampled.columns(np.float32)
         del sampled
         self._core = _sorted_edges(core, place)
-        shared = nodes.select(in_core[between])
-        self._interface = InterfaceFactor(private_comm(self.comm), schur, shared, self._seed)
+        self._interface = None
+        if self.comm.size > 1:
+            shared = _shared_nodes(matrix, in_core[between])
+            self._interface = InterfaceFactor(self.comm, schur, shared, self._seed, self.comm.size)
         self._sampled_for = _Sampled(in_core, place, self._core)
         self.samplings += 1
 
@@ -108,7 +110,8 @@ class ApproximateFactor:
     @property
     def entries(self) -> tuple[int, int]:
         """This rank's entries of the factor: for its inner nodes, and for those between ranks."""
-        return len(self._exact.rows) + len(self._sampled.rows), self._interface.entries
+        inner = len(self._exact.rows) + len(self._sampled.rows)
+        return inner, self._interface.entries if self._interface else 0
 
     def reduce(self, work: Rows) -> tuple[Rows, Floats]:
         """Pass a right-hand side b on to the core.
@@ -129,11 +132,12 @@ class ApproximateFactor:
         count = len(self._sampled.inverse_pivots)
         parts = empty_parts(count, like=z)
         sweeps.substitute_forward(self._sampled, z, parts)
-        return add_parts(parts) + self._interface.solve(z[count:])
+        return add_parts(parts) + (self._interface.solve(z[count:]) if self._interface else 0.0)
 
     def concentrate(self, r: Rows) -> None:
         """Add up the ranks' terms of a residual on the core, each node's on one rank."""
-        self._interface.concentrate(r[len(self._sampled.inverse_pivots) :])
+        if self._interface:
+            self._interface.concentrate(r[len(self._sampled.inverse_pivots) :])
 
     def apply(self, rhs: Floats) -> Floats:
         """M⁻¹ times this rank's part of a vector."""
@@ -183,31 +187,40 @@ def _is_near(new: Edges, old: Edges) -> bool:
     return not len(sample) or bool(sample.std() <= _SCATTER)
 
 
-def _own_graph(matrix: GroundedLaplacian) -> tuple[Graph, SharedNodes, float]:
-    """This rank's terms of the matrix on its rows and ghosts, scaled to order one."""
+def _own_graph(matrix: GroundedLaplacian) -> tuple[Graph, Mask, float]:
+    """This rank's terms of the matrix, scaled to order one, and which of its nodes are shared."""
     comm = matrix.comm
     size = len(matrix.ground)
     scale = float(2.0 ** -np.frexp(matrix.largest())[1])
     weights = scale * matrix.weights
     ground = np.concatenate([scale * matrix.ground, np.zeros(len(matrix.ghosts))])
-
-    starts = matrix.row_starts()
-    owners = np.searchsorted(starts, matrix.ghosts, side="right") - 1
-    numbers = np.concatenate([np.arange(*starts[comm.rank : comm.rank + 2]), matrix.ghosts])
-    lowest = np.full(len(numbers), comm.rank, dtype=np.int32)
-    highest = lowest.copy()
+    held = np.zeros(len(ground), dtype=bool)
     if comm.size > 1:
+        starts = matrix.row_starts()
+        owners = _owners(starts, matrix.ghosts)
         outer = np.maximum(matrix.edges[:, 0], matrix.edges[:, 1])
         cut = np.flatnonzero((outer >= size) & (weights > 0))
         ghost = outer[cut] - size
         weights[cut[owners[ghost] < comm.rank]] = 0.0
         reached = np.unique(ghost[owners[ghost] > comm.rank])
-        highest[size + reached] = owners[reached]
-        asked = [matrix.ghosts[reached[owners[reached] == rank]] for rank in range(comm.size)]
-        for rank, shared in reversed(list(enumerate(comm.alltoall(asked)))):
-            lowest[shared - starts[comm.rank]] = rank
+        asked = Route(comm, owners[reached]).forward(matrix.ghosts[reached].astype(np.int64))
+        held[size + reached] = held[asked - starts[comm.rank]] = True
     ends = np.ascontiguousarray(matrix.edges, dtype=np.int32).view(INDEX)
-    return Graph(ends, weights, ground), SharedNodes(numbers, lowest, highest), scale
+    return Graph(ends, weights, ground), held, scale
+
+
+def _shared_nodes(matrix: GroundedLaplacian, nodes: Indices) -> SharedNodes:
+    """Some of a matrix's rows and ghosts. With no coordinates, their numbers stand for those."""
+    starts = matrix.row_starts()
+    size = len(matrix.ground)
+    numbers = starts[matrix.comm.rank] + nodes.astype(np.int64)
+    numbers[nodes >= size] = matrix.ghosts[nodes[nodes >= size] - size]
+    points = numbers[:, None] if matrix.x is None else matrix.x[nodes]
+    return SharedNodes(numbers, _owners(starts, numbers), points.astype(np.float64))
+
+
+def _owners(starts: Indices, numbers: Indices) -> Indices:
+    return np.searchsorted(starts, numbers, side="right") - 1
 
 
 def _sorted_edges(graph: Graph, place: Indices) -> Edges:

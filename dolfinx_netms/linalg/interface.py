@@ -1,8 +1,8 @@
 """The nodes between ranks, which are eliminated last.
 
-Ranks join in pairs, the pairs in pairs, and so on. At each stage one rank of a group takes over
-what both halves have left, and eliminates the nodes that no other group touches. So no rank ever
-holds more than the surface of its group.
+They are dealt out again, in compact parts, to half of the ranks. Those *hosts* eliminate the nodes
+inside their parts, and pass the rest on to a quarter of the ranks, and so on down to one. Each
+stage cuts space in other directions, so few nodes lie on a cut twice. No rank is a host twice.
 
 A right-hand side is *additive*: a shared node's value is the sum over the ranks that have it. A
 solution is *consistent*: each of them has the whole value.
@@ -11,123 +11,168 @@ solution is *consistent*: each of them has the whole value.
 from dataclasses import dataclass
 
 from mpi4py import MPI
-from mpi4py.util import pkl5
 
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Indices
+from dolfinx_netms.base.parallel import global_sum
 from dolfinx_netms.linalg.elimination import Elimination, Graph
 from dolfinx_netms.linalg.kernels import sweeps
 from dolfinx_netms.linalg.kernels.sorting import INDEX
 from dolfinx_netms.linalg.kernels.sweeps import Rows
+from dolfinx_netms.linalg.route import Route
 from dolfinx_netms.linalg.rows import add_parts, empty_parts, zero_rows
+
+#: The cuts are placed by a sample of about this many nodes for each host.
+_SAMPLE = 64
 
 
 @dataclass(frozen=True)
 class SharedNodes:
-    """Global numbers of nodes, with the lowest and the highest rank known to touch each."""
+    """Nodes that several ranks have.
+
+    Attributes:
+        numbers: Their global numbers.
+        keepers: The one of its ranks that speaks for each.
+        points: Where they are. Only the keeper needs to know.
+    """
 
     numbers: Indices
-    lowest: Indices
-    highest: Indices
+    keepers: Indices
+    points: Floats
 
     def select(self, nodes: Indices) -> "SharedNodes":
         """Some of them."""
-        return SharedNodes(self.numbers[nodes], self.lowest[nodes], self.highest[nodes])
+        return SharedNodes(self.numbers[nodes], self.keepers[nodes], self.points[nodes])
+
+
+class _Meeting:
+    """The copies of some nodes, sent to one rank for each node. Collective.
+
+    Attributes:
+        numbers: The nodes that meet on this rank, ascending.
+        place: Which of those each copy that arrives is.
+    """
+
+    def __init__(self, comm: MPI.Comm, numbers: Indices, ranks: Indices) -> None:
+        self.route = Route(comm, ranks)
+        self.numbers, self.place = np.unique(self.route.forward(numbers), return_inverse=True)
+
+    def add(self, values: Rows, place: Indices, total: Rows) -> Rows:
+        """Add the copies' values to the rows of a total, given the row of each that arrives."""
+        arrived = self.route.forward(values)
+        for span in self.route.arrivals.values():
+            total[place[span]] += arrived[span]
+        return total
+
+    def sum(self, values: Rows) -> Rows:
+        """The sum of the copies' values, for each node that meets here."""
+        return self.add(values, self.place, zero_rows(len(self.numbers), like=values))
 
 
 class InterfaceFactor:
-    """The approximate factor of what a rank has left, from one stage on. Collective.
+    """The approximate factor of what the ranks have left, from one stage on. Collective.
 
     Args:
-        comm: A communicator of our own.
+        comm: The communicator.
         graph: This rank's terms of the Schur complement.
         nodes: Its nodes.
         seed: The seed of the sampling.
-        stage: Groups of 2 ** stage ranks have been joined so far.
+        idle: The ranks below this have not been hosts yet.
 
     Attributes:
         entries: How many this rank holds of the factor.
     """
 
-    entries = 0
-
     def __init__(
-        self, comm: MPI.Comm, graph: Graph, nodes: SharedNodes, seed: int, stage: int = 0
+        self, comm: MPI.Comm, graph: Graph, nodes: SharedNodes, seed: int, idle: int
     ) -> None:
-        self._comm = comm
-        # A group with no partner goes on to the next stage as it is.
-        while comm.rank ^ 2**stage >= comm.size and 2**stage < comm.size:
-            stage += 1
-        self._partner = comm.rank ^ 2**stage
-        if self._partner < comm.rank:
-            pkl5.Intracomm(comm).send((graph, nodes), self._partner)
-        elif self._partner < comm.size:
-            their_graph, their_nodes = pkl5.Intracomm(comm).recv(source=self._partner)
-            self._take_over([graph, their_graph], [nodes, their_nodes], seed, stage + 1)
+        hosts = range(idle // 2, idle)
+        self._at_keepers = _Meeting(comm, nodes.numbers, nodes.keepers)
+        kept = np.flatnonzero(nodes.keepers == comm.rank)
+        self._kept = kept[np.argsort(nodes.numbers[kept])]
+        chosen = _deal_out(comm, nodes.points[self._kept], hosts)
+        homes = self._at_keepers.route.back(chosen[self._at_keepers.place])
+        self._at_homes = _Meeting(comm, nodes.numbers, homes)
 
-    def _take_over(
-        self, graphs: list[Graph], nodes: list[SharedNodes], seed: int, stage: int
-    ) -> None:
-        numbers = np.union1d(nodes[0].numbers, nodes[1].numbers)
-        places = [np.searchsorted(numbers, half.numbers).astype(INDEX) for half in nodes]
-        size = len(numbers)
-        joined = SharedNodes(numbers, np.full(size, self._comm.size), np.zeros(size, dtype=int))
-        ground = np.zeros(size)
-        for graph, half, place in zip(graphs, nodes, places, strict=True):
-            joined.lowest[place] = np.minimum(joined.lowest[place], half.lowest)
-            joined.highest[place] = half.highest
-            ground[place] += graph.ground
-        ends = [place[graph.ends] for graph, place in zip(graphs, places, strict=True)]
-        weights = [graph.weights for graph in graphs]
-        whole = Graph(np.concatenate(ends), np.concatenate(weights), ground)
-
-        group = self._comm.rank >> stage
-        held = (joined.lowest >> stage != group) | (joined.highest >> stage != group)
-        elimination = Elimination(whole, held, seed + stage)
+        part, here = self._own_part(comm, graph, nodes, homes)
+        held = here.keepers != comm.rank
+        asked = Route(comm, here.keepers[held]).forward(here.numbers[held])
+        held[np.searchsorted(here.numbers, asked)] = True
+        elimination = Elimination(part, held, seed + idle)
+        del part
         elimination.eliminate_all()
         left, rest = elimination.remainder()
         self._columns, in_factor = elimination.columns(np.float32)
-        self._size = size
-        self._ours, self._theirs = (in_factor[place] for place in places)
-        self._above = InterfaceFactor(self._comm, rest, joined.select(left), seed, stage)
-        self.entries = len(self._columns.rows) + self._above.entries
+        del elimination
+        self._size = len(held)
+        at_home = in_factor[here.keepers == comm.rank]
+        self._place = at_home[self._at_homes.place]
+        self._above = None
+        if len(hosts) > 1:
+            self._above = InterfaceFactor(comm, rest, here.select(left), seed, hosts.start)
+        self.entries: int = len(self._columns.rows) + (self._above.entries if self._above else 0)
+
+    def _own_part(
+        self, comm: MPI.Comm, graph: Graph, nodes: SharedNodes, homes: Indices
+    ) -> tuple[Graph, SharedNodes]:
+        """A host's nodes, and their edges but for those that go to a lower host."""
+        edges = Route(comm, homes[graph.ends].min(axis=1))
+        ends = edges.forward(nodes.numbers[graph.ends])
+        own = self._at_homes.numbers
+        numbers, place = np.unique(np.append(own, ends), return_inverse=True)
+        own, ends = place[: len(own)], place[len(own) :].reshape(-1, 2)
+
+        keepers = np.full(len(numbers), comm.rank, dtype=homes.dtype)
+        keepers[ends] = edges.forward(homes[graph.ends])
+        ground = np.zeros(len(numbers))
+        ground[own] = self._at_homes.sum(graph.ground)
+        points = np.zeros((len(numbers), nodes.points.shape[1]))
+        points[own] = self._at_homes.sum(nodes.points * (nodes.keepers == comm.rank)[:, None])
+        part = Graph(ends.astype(INDEX), edges.forward(graph.weights), ground)
+        return part, SharedNodes(numbers, keepers, points)
 
     def solve(self, values: Rows) -> Floats:
         """Turn an additive r into the consistent M⁻¹ r. Returns this rank's share of rᵀ M⁻¹ r."""
-        work = self._join(values)
-        if work is None:
-            return add_parts(values[:0])
+        work = self._at_homes.add(values, self._place, zero_rows(self._size, like=values))
         count = len(self._columns.inverse_pivots)
         parts = empty_parts(count, like=work)
         sweeps.substitute_forward(self._columns, work, parts)
-        product = add_parts(parts) + self._above.solve(work[count:])
+        product = add_parts(parts)
+        if self._above:
+            product += self._above.solve(work[count:])
         sweeps.substitute_back(self._columns, work)
-        self._comm.Send(work[self._theirs], self._partner)
-        values[:] = work[self._ours]
+        values[:] = self._at_homes.route.back(work.take(self._place, axis=0))
         return product
 
     def concentrate(self, values: Rows) -> None:
-        """Give each node's whole additive value to one of its ranks, and zero to the others."""
-        work = self._join(values)
-        if work is None:
-            return
-        self._above.concentrate(work[len(self._columns.inverse_pivots) :])
-        values[:] = work[self._ours]
-        work[self._ours] = 0
-        self._comm.Send(work[self._theirs], self._partner)
+        """Give each node's whole additive value to its keeper, and zero to the others."""
+        total = self._at_keepers.sum(values)
+        values[:] = 0
+        values[self._kept] = total
 
-    def _join(self, values: Rows) -> Rows | None:
-        """The sum of both halves, on the rank that takes over. Its partner awaits the answer."""
-        comm = self._comm
-        if self._partner < comm.rank:
-            comm.Send(values, self._partner)
-            comm.Recv(values, self._partner)
-        if not comm.rank < self._partner < comm.size:
-            return None
-        received = zero_rows(len(self._theirs), like=values)
-        comm.Recv(received, self._partner)
-        work = zero_rows(self._size, like=values)
-        work[self._ours] = values
-        work[self._theirs] += received
-        return work
+
+def _deal_out(comm: MPI.Comm, points: Floats, hosts: range) -> Indices:
+    """A host for each of this rank's points. Collective."""
+    homes = np.full(len(points), hosts.start, dtype=np.int32)
+    if len(hosts) == 1:
+        return homes
+    rng = np.random.default_rng(hosts.start)
+    turned = points @ np.linalg.qr(rng.normal(size=(points.shape[1],) * 2))[0]
+    share = _SAMPLE * len(hosts) / max(int(global_sum(comm, len(points))), 1)
+    drawn = rng.choice(len(points), min(int(np.ceil(share * len(points))), len(points)), False)
+    sample = np.concatenate(comm.allgather(turned[drawn]))
+
+    def bisect(sample: Floats, nodes: Indices, hosts: range) -> None:
+        homes[nodes] = hosts.start
+        if len(hosts) > 1 and len(sample) and len(nodes):
+            axis = np.argmax(sample.var(axis=0))
+            sample = sample[np.argsort(sample[:, axis], kind="stable")]
+            half = len(hosts) // 2
+            cut = len(sample) * half // len(hosts)
+            below = turned[nodes, axis] < sample[cut, axis]
+            bisect(sample[:cut], nodes[below], hosts[:half])
+            bisect(sample[cut:], nodes[~below], hosts[half:])
+
+    bisect(sample, np.arange(len(points)), hosts)
+    return homes

@@ -233,6 +233,6 @@ def _longest_axis(matrix: GroundedLaplacian) -> tuple[np.ndarray, np.ndarray]:
     else:
         first = matrix.row_starts()[matrix.comm.rank]
         x = np.concatenate([first + np.arange(len(matrix.ground)), matrix.ghosts])[:, None] * 1.0
-    sample = np.concatenate(matrix.comm.allgather(x[:: len(x) // 1000 | 1]))
+    sample = np.concatenate(matrix.comm.allgather(x[:: len(x) * matrix.comm.size // 1000 | 1]))
     axis = np.argmax(np.ptp(sample, axis=0))
     return x[:, axis], np.quantile(sample[:, axis], (np.arange(_CUTS) + 0.5) / _CUTS)
