@@ -79,6 +79,8 @@ def probes(study):
 
 
 def main():
+    # A waiting rank naps for a microsecond at a time. Longer naps leave more to the others.
+    Path("/proc/self/timerslack_ns").write_text("500000")
     with np.load(sys.argv[1]) as arrays:
         study = Study(read(arrays), float(sys.argv[2]))
     found = fine(study.network) | probes(study) | {"nodes": study.network.num_nodes}

@@ -7,25 +7,32 @@ from mpi4py import MPI
 import numpy as np
 from scipy import linalg, sparse
 
-from dolfinx_netms.base.arrays import Floats
-from dolfinx_netms.base.parallel import unlimited
+from dolfinx_netms.base.arrays import Floats, Indices
+from dolfinx_netms.base.parallel import global_max
 from dolfinx_netms.linalg.contract import BreakdownError
 
 
-def bandwidth(comm: MPI.Comm, rows: sparse.csr_array) -> int:
-    """How far below the diagonal the entries of each rank's rows reach. Collective."""
+def _offsets(comm: MPI.Comm, rows: sparse.csr_array) -> tuple[Indices, Indices]:
+    """The row of each of this rank's entries, and how far right of the diagonal it is."""
     first = sum(comm.allgather(rows.shape[0])[: comm.rank])
     row = np.repeat(first + np.arange(rows.shape[0]), np.diff(rows.indptr))
-    return max(comm.allgather(int((row - rows.indices).max(initial=0))))
+    return row, rows.indices - row
+
+
+def bandwidth(comm: MPI.Comm, rows: sparse.csr_array) -> int:
+    """How far from the diagonal the entries of each rank's rows reach. Collective."""
+    return int(global_max(comm, _offsets(comm, rows)[1]))
 
 
 def lower_band(comm: MPI.Comm, rows: sparse.csr_array) -> Floats:
     """The whole lower triangle in LAPACK's band storage. Collective."""
-    whole = rows if comm.size == 1 else sparse.vstack(unlimited(comm).allgather(rows))
-    lower = sparse.tril(whole, format="coo")
-    band = np.zeros((bandwidth(comm, rows) + 1, rows.shape[1]), order="F")
-    band[lower.row - lower.col, lower.col] = lower.data
-    return band
+    row, offset = _offsets(comm, rows)
+    band = np.zeros((rows.shape[1], int(global_max(comm, offset)) + 1))
+    # A column below the diagonal is the row right of it, so each rank fills a run of columns.
+    right = offset >= 0
+    band[row[right], offset[right]] = rows.data[right]
+    comm.Allgatherv(MPI.IN_PLACE, [band, comm.allgather(rows.shape[0] * band.shape[1])])
+    return band.T
 
 
 class BandedFactor:

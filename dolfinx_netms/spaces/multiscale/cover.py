@@ -46,6 +46,9 @@ class Cover:
         hats: For each corner of its cell, that corner's hat at each node of ``order``.
         cell_sizes: The number of nodes of each cell, on all ranks together.
         sizes: The same for each patch.
+        piece_sizes: The number of nodes in each patch's piece.
+        filled: The cells with nodes in ``order``.
+        near: The patches of those cells. On many ranks they are a small share of all.
     """
 
     def __init__(self, grid: CoarseGrid, network: Network, cells: Indices) -> None:
@@ -64,28 +67,37 @@ class Cover:
             hats = grid.hats(self.cell.take(nodes), points.take(nodes, axis=0))
             self.hats[:, first : first + _CHUNK] = hats.T
 
-        corners, patch_start = group_by(grid.cells.ravel(), len(grid.vertices))
-        around = np.column_stack(np.divmod(corners, grid.cells.shape[1]))
-        self._around = [pairs.tolist() for pairs in np.split(around, patch_start[1:-1])]
-        bounds = self.start.tolist()
-        self._spans = [
-            [slice(bounds[cell], bounds[cell + 1]) for cell, _ in pairs] for pairs in self._around
-        ]
+        corners, self._patch_start = group_by(grid.cells.ravel(), len(grid.vertices))
+        self._cells, self._corners = np.divmod(corners, grid.cells.shape[1])
+        self._spans: dict[int, list[slice]] = {}
         own = np.bincount(cells[network.cluster == 0], minlength=len(grid.cells))
         self.cell_sizes = global_sum(network.comm, own)
-        self.sizes = np.add.reduceat(self.cell_sizes[around[:, 0]], patch_start[:-1])
+        self.sizes = np.add.reduceat(self.cell_sizes[self._cells], self._patch_start[:-1])
+        self.piece_sizes = np.add.reduceat(np.diff(self.start)[self._cells], self._patch_start[:-1])
+        self.filled = np.flatnonzero(np.diff(self.start))
+        self.near = np.flatnonzero(self.piece_sizes)
 
     @property
     def num_patches(self) -> int:
         """One for each vertex of the grid."""
-        return len(self._around)
+        return len(self.sizes)
+
+    def _around(self, patch: int) -> slice:
+        return slice(self._patch_start[patch], self._patch_start[patch + 1])
 
     def cells_of(self, patch: int) -> list[int]:
         """The cells of a patch, ascending."""
-        return [cell for cell, _ in self._around[patch]]
+        return self._cells[self._around(patch)].tolist()
+
+    def near_corners(self, cells: Indices | int) -> Indices:
+        """Where in ``near`` the patches at the corners of some filled cells are."""
+        return np.searchsorted(self.near, self.grid.cells[cells])
 
     def spans(self, patch: int) -> list[slice]:
         """Where the piece of a patch lies in ``order``, one slice for each of its cells."""
+        if patch not in self._spans:
+            bounds = (self.start[cell : cell + 2].tolist() for cell in self.cells_of(patch))
+            self._spans[patch] = [slice(*each) for each in bounds]
         return self._spans[patch]
 
     def sort(self, values: np.ndarray, *, ghosts: bool = False) -> np.ndarray:
@@ -101,12 +113,12 @@ class Cover:
 
     def piece(self, patch: int, in_order: np.ndarray) -> np.ndarray:
         """A patch's share of an array whose last axis follows ``order``."""
-        return np.concatenate([in_order[..., span] for span in self._spans[patch]], axis=-1)
+        return np.concatenate([in_order[..., span] for span in self.spans(patch)], axis=-1)
 
     def add_piece(self, patch: int, piece: Floats, in_order: Floats) -> None:
         """Add values on a patch's piece to an array whose last axis follows ``order``."""
         first = 0
-        for span in self._spans[patch]:
+        for span in self.spans(patch):
             stop = first + span.stop - span.start
             in_order[..., span] += piece[..., first:stop]
             first = stop
@@ -115,12 +127,12 @@ class Cover:
         """Where in a patch's piece some sorted places are. Cell k's begin at ``start[k]``."""
         parts = []
         first = 0
-        for cell, span in zip(self.cells_of(patch), self._spans[patch], strict=True):
+        for cell, span in zip(self.cells_of(patch), self.spans(patch), strict=True):
             parts.append(places[start[cell] : start[cell + 1]] + (first - span.start))
             first += span.stop - span.start
         return np.concatenate(parts)
 
     def hat(self, patch: int) -> Floats:
         """A patch's hat function on its piece."""
-        pairs = zip(self._around[patch], self._spans[patch], strict=True)
-        return np.concatenate([self.hats[corner, span] for (_, corner), span in pairs])
+        pairs = zip(self._corners[self._around(patch)], self.spans(patch), strict=True)
+        return np.concatenate([self.hats[corner, span] for corner, span in pairs])

@@ -8,7 +8,8 @@ import numpy.typing as npt
 
 from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.errors import InputError
-from dolfinx_netms.base.parallel import global_sum
+from dolfinx_netms.base.parallel import unlimited
+from dolfinx_netms.linalg.route import Route
 from dolfinx_netms.spaces.multiscale.cover import Cover
 from dolfinx_netms.spaces.multiscale.functions import Functions, PatchBasis, Probes, empty_basis
 from dolfinx_netms.spaces.multiscale.gram import gram_matrices, missed_directions, orthonormaliser
@@ -123,32 +124,40 @@ def add_fields(
 
 def fit_probes(cover: Cover, probes: Probes, modes: Indices, weight: Floats) -> list[PatchBasis]:
     """For each patch, the constant and the leading shapes of the probes, factored. Collective."""
-    bases = []
-    for patch, gram in enumerate(_probe_grams(cover, probes, weight)):
-        basis = empty_basis(cover, patch)
-        if cover.sizes[patch]:
-            shapes = missed_directions(gram, 1)[: modes[patch] - 1]
-            combinations = np.vstack([np.eye(1, len(gram)), shapes])
-            levels = 1 + np.arange(len(combinations))
-            basis = replace(basis, combinations=combinations, levels=levels, modes=len(levels))
-        bases.append(basis)
+    comm = cover.network.comm
+    # Each rank fits a run of the patches.
+    fitters = Route(comm, cover.near * comm.size // cover.num_patches)
+    ours, place = np.unique(fitters.forward(cover.near), return_inverse=True)
+    terms = fitters.forward(_probe_grams(cover, probes, weight))
+    grams = np.zeros((len(ours), *terms.shape[1:]))
+    for span in fitters.arrivals.values():
+        grams[place[span]] += terms[span]
+    fitted = {
+        patch: np.vstack([np.eye(1, len(gram)), missed_directions(gram, 1)[: modes[patch] - 1]])
+        for patch, gram in zip(ours.tolist(), grams, strict=True)
+    }
+    bases = [empty_basis(cover, patch) for patch in range(cover.num_patches)]
+    for part in unlimited(comm).allgather(fitted):
+        for patch, rows in part.items():
+            levels = 1 + np.arange(len(rows))
+            bases[patch] = replace(bases[patch], combinations=rows, levels=levels, modes=len(rows))
     return bases
 
 
 def _probe_grams(cover: Cover, probes: Probes, weight: Floats) -> Floats:
-    """By patch, the weighted inner products of hat × (the constant and each probe)."""
+    """By near patch, our terms of the inner products of hat × (the constant and each probe)."""
     network = cover.network
-    grams = np.zeros((cover.num_patches, 1 + probes.shape[1], 1 + probes.shape[1]))
+    grams = np.zeros((len(cover.near), 1 + probes.shape[1], 1 + probes.shape[1]))
     root = cover.sort(np.sqrt(weight))
     # A large cell is sampled, by the nodes' own numbers so that the ranks do not matter.
     draw = cover.sort(network.node_ids * _GOLDEN % 1.0)
     crowding = np.maximum(cover.cell_sizes / _SAMPLED_NODES, 1.0)
-    for cell in np.flatnonzero(np.diff(cover.start)).tolist():
+    for cell in cover.filled.tolist():
         first = cover.start[cell]
         nodes = first + np.flatnonzero(draw[first : cover.start[cell + 1]] * crowding[cell] < 1)
         fields = np.ones((len(nodes), grams.shape[1]))
         fields[:, 1:] = probes.take(nodes, axis=0)
-        for patch, hat in zip(cover.grid.cells[cell], cover.hats, strict=True):
+        for patch, hat in zip(cover.near_corners(cell), cover.hats, strict=True):
             scaled = fields * (hat.take(nodes) * root.take(nodes))[:, None]
             grams[patch] += crowding[cell] * (scaled.T @ scaled)
-    return global_sum(network.comm, grams)
+    return grams

@@ -68,9 +68,8 @@ class PatchBasis:
 
 def empty_basis(cover: Cover, patch: int) -> PatchBasis:
     """A basis with no function."""
-    columns = sum(span.stop - span.start for span in cover.spans(patch))
-    no_levels = np.zeros(0, dtype=np.int64)
-    return PatchBasis(np.zeros((0, 1)), np.zeros((0, columns)), no_levels, 0, np.zeros(0))
+    no_rows = np.zeros((0, cover.piece_sizes[patch]))
+    return PatchBasis(np.zeros((0, 1)), no_rows, np.zeros(0, dtype=np.int64), 0, np.zeros(0))
 
 
 def no_probes(cover: Cover) -> Probes:
@@ -116,7 +115,7 @@ class Functions:
         memory = np.empty((sizes * widths).max())
         # A piece is stored cell by cell, so each patch is read once from left to right.
         done = np.zeros(len(self.bases), dtype=np.int64)
-        for cell in np.flatnonzero(sizes).tolist():
+        for cell in cover.filled.tolist():
             size = sizes[cell]
             patches = cover.grid.cells[cell]
             block = memory[: size * widths[cell]].reshape(size, widths[cell])
@@ -133,7 +132,7 @@ class Functions:
         cover = self.cover
         patches = cover.grid.cells[cell]
         counts = self.counts[patches]
-        combinations = np.hstack([self._padded[patch, : self.counts[patch]].T for patch in patches])
+        combinations = self._padded[cover.near_corners(cell)][self._exists[patches]].T
         by_corner = np.repeat(np.eye(len(patches)), counts, axis=1)
         fields = np.ones((CHUNK, len(combinations)))
         for first in range(0, len(block), CHUNK):
@@ -154,9 +153,9 @@ class Functions:
         place = place[order]
         values = values[order]
         start = np.searchsorted(place, cover.start)
-        result = np.zeros((*self._padded.shape[:2], values.shape[1]))
+        result = np.zeros((*self._exists.shape, values.shape[1]))
         if self._factored.any():
-            result += self._padded @ self._moments(place, start, values)
+            result[cover.near] = self._padded @ self._moments(place, start, values)
         loaded = np.unique(cover.grid.cells[np.diff(start) > 0])
         for patch in loaded[self._factored[loaded] < self.counts[loaded]].tolist():
             columns = cover.columns(patch, place, start)
@@ -167,11 +166,11 @@ class Functions:
         return global_sum(cover.network.comm, result[self._exists])
 
     def _moments(self, place: Indices, start: Indices, values: Floats) -> Floats:
-        """For each patch, the sums of hat × value over the constant and each probe."""
+        """For each near patch, the sums of hat × value over the constant and each probe."""
         cover = self.cover
-        moments = np.zeros((len(self.bases), 1 + self.probes.shape[1], values.shape[1]))
+        moments = np.zeros((len(cover.near), 1 + self.probes.shape[1], values.shape[1]))
         for cell in np.flatnonzero(np.diff(start)).tolist():
-            patches = cover.grid.cells[cell]
+            patches = cover.near_corners(cell)
             for first in range(start[cell], start[cell + 1], 8 * CHUNK):
                 chunk = slice(first, min(first + 8 * CHUNK, start[cell + 1]))
                 nodes = place[chunk]
@@ -185,14 +184,14 @@ class Functions:
     def prolong(self, coefficients: Floats) -> Floats:
         """Rᵀ times a block of coefficients, at this rank's nodes."""
         cover = self.cover
-        padded = np.zeros((*self._padded.shape[:2], coefficients.shape[1]))
+        padded = np.zeros((*self._exists.shape, coefficients.shape[1]))
         padded[self._exists] = coefficients
         values = np.zeros((coefficients.shape[1], len(cover.cell)))
         if self._factored.any():
-            weights = padded.swapaxes(1, 2) @ self._padded
+            weights = padded[cover.near].swapaxes(1, 2) @ self._padded
             for number, column in enumerate(values):
                 self._blend(weights[:, number], column)
-        dense = np.flatnonzero(self._factored < self.counts)
+        dense = cover.near[(self._factored < self.counts)[cover.near]]
         if dense.size:
             in_order = np.zeros((len(values), len(cover.order)))
             for patch in dense.tolist():
@@ -202,17 +201,17 @@ class Functions:
         return values[:, : len(cover.network.x)].T
 
     def _blend(self, weights: Floats, values: Floats) -> None:
-        """Write the sum over the patches of hat × (constant and probes, with a patch's weights)."""
+        """Write the sum over the near patches of hat × (constant and probes, with its weights)."""
         cover = self.cover
+        by_cell = weights[cover.near_corners(cover.filled)]
         if len(cover.order) >= COMPILED_NODES:
             from dolfinx_netms.linalg.kernels.blending import blend
 
-            by_cell = weights[cover.grid.cells]
-            blend(by_cell, self.probes, cover.hats, cover.start, cover.order, values)
+            start = np.append(cover.start[cover.filled], len(cover.order))
+            blend(by_cell, self.probes, cover.hats, start, cover.order, values)
             return
-        for cell in np.flatnonzero(np.diff(cover.start)).tolist():
+        for cell, corners in zip(cover.filled.tolist(), by_cell, strict=True):
             span = slice(cover.start[cell], cover.start[cell + 1])
-            corners = weights[cover.grid.cells[cell]]
             shapes = corners[:, :1] + corners[:, 1:] @ self.probes[span].T
             values[cover.order[span]] = np.sum(shapes * cover.hats[:, span], axis=0)
 
@@ -227,8 +226,10 @@ class Functions:
 
     @cached_property
     def _padded(self) -> Floats:
-        """The combinations, by patch and function. They are zero for a dense function."""
-        padded = np.zeros((*self._exists.shape, 1 + self.probes.shape[1]))
-        for patch in np.flatnonzero(self._factored).tolist():
-            padded[patch, : self._factored[patch]] = self.bases[patch].combinations
+        """The combinations, by near patch and function. They are zero for a dense function."""
+        near = self.cover.near
+        padded = np.zeros((len(near), self._exists.shape[1], 1 + self.probes.shape[1]))
+        for rows, patch in zip(padded, near.tolist(), strict=True):
+            if count := self._factored[patch]:
+                rows[:count] = self.bases[patch].combinations
         return padded

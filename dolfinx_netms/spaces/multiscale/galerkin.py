@@ -150,7 +150,7 @@ def galerkin_products(
     cells = cover.grid.cells
     no_edges = np.zeros(len(cover.network.edges))
     edges = _Edges(cover, no_edges if conductance is None else conductance)
-    filled = np.flatnonzero(np.diff(cover.start))
+    filled = cover.filled
     inner = _Pattern(cells, functions.counts, np.column_stack([filled, filled]))
     crossing = _Pattern(
         cells, functions.counts, edges.pairs[edges.pairs[:, 0] != edges.pairs[:, 1]]

@@ -14,6 +14,7 @@ from dolfinx_netms.base.arrays import Block, Floats, Indices, Mask
 from dolfinx_netms.base.errors import require_positive
 from dolfinx_netms.base.parallel import global_any, global_max, global_sum
 from dolfinx_netms.base.resources import report_progress, require_memory
+from dolfinx_netms.linalg.route import Route
 from dolfinx_netms.linalg.solver import LinearSolver
 from dolfinx_netms.network.fields import Field, nonnegative_values
 from dolfinx_netms.network.graph import Network, Nodes
@@ -102,13 +103,18 @@ class ProbeBasis:
         loads = _Loads(network, sets, density, random, self.seed)
         solver = LinearSolver(laplacian(network, diagonal, free=free).normalised())
         probes = np.empty((len(nodes), count), dtype=np.float32)
+        # Only the ghosts' rows travel: a copy of each block with them would be as large again.
+        owners = Route(network.comm, network.index_map.owners)
+        asked = owners.forward(network.index_map.ghosts) - network.index_map.local_range[0]
+        ghosts = np.flatnonzero(nodes >= len(free))
         done = 0
         for block, scale in _responses(solver, loads):
-            block = network.with_ghosts(block)
             columns = slice(done, done + len(scale))
             for first in range(0, len(probes), _CHUNK):
                 rows = slice(first, first + _CHUNK)
-                np.multiply(block.take(nodes[rows], 0), scale, out=probes[rows, columns])
+                own = block.take(nodes[rows], 0, mode="clip")
+                np.multiply(own, scale, out=probes[rows, columns])
+            probes[ghosts, columns] = owners.back(block[asked] * scale)[nodes[ghosts] - len(free)]
             done = columns.stop
             report_progress("probes", done, count)
         _log.debug("%d probes took %d iterations in all", count, solver.iterations)
