@@ -6,7 +6,11 @@ It prints a JSON object.
 import json
 import re
 import sys
+import time
+from functools import partial
 from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -135,6 +139,41 @@ def offline(study):
     return {"seconds": seconds, "gb": gigabytes("VmHWM")}
 
 
+def sharing(study):
+    """On two ranks: the work by one of them, by each for itself, and by both together.
+
+    The three take turns, since the machine's own speed drifts by more than they differ.
+    """
+    with np.load(sys.argv[2]) as arrays:
+        whole = Study(read(arrays, MPI.COMM_SELF), study.t_end)
+    works = {
+        "steady": lambda on: netms.SteadyProblem(on.network, bcs=ACROSS).solve(),
+        "offline": Study.set_up_probes,
+    }
+    found = {}
+    for kind, work in works.items():
+        ways = {
+            "alone": partial(timed_alone, work, whole),
+            "copies": lambda work=work: timed(work, whole)[1],
+            "together": lambda work=work: timed(work, study)[1],
+        }
+        rounds = [[way() for way in ways.values()] for _ in range(3)]
+        found |= zip((f"{kind}_{name}" for name in ways), np.min(rounds, axis=0), strict=True)
+    return found
+
+
+def timed_alone(work, *args):
+    """The time of a call on rank 0, while the other ranks sleep."""
+    start = time.perf_counter()
+    result = None if COMM.rank else work(*args)
+    seconds = time.perf_counter() - start
+    del result
+    barrier = COMM.Ibarrier()
+    while not barrier.Test():
+        time.sleep(0.02)
+    return COMM.bcast(seconds)
+
+
 def online(study):
     network = study.network
     problem = study.set_up_probes()
@@ -190,10 +229,10 @@ def warm_up(kind):
     netms.SteadyProblem(study.network, bcs=ACROSS).solve_many([netms.Load()] * 3)
 
 
-def read(arrays):
-    given = [arrays[key] if COMM.rank == 0 else None for key in KEYS]
+def read(arrays, comm=COMM):
+    given = [arrays[key] if comm.rank == 0 else None for key in KEYS]
     labels = {name: arrays[f"pore.{name}"] for name in ("inlet", "outlet")}
-    return netms.Network(*given, labels=labels)
+    return netms.Network(*given, labels=labels, comm=comm)
 
 
 KEYS = ("pore.coords", "throat.conns", "throat.conductance", "pore.volume")

@@ -153,25 +153,28 @@ def spectral(benches):
 
 
 def scaling(benches):
-    def two_ranks(kind, key):
-        return lambda bench: bench.measure(kind, 2)[key] / bench.measure(kind)[key]
+    def gain(kind, way, copies=1):
+        def of(bench):
+            found = bench.measure("sharing", 2)
+            return copies * found[f"{kind}_alone"] / found[f"{kind}_{way}"]
 
-    def beyond_idle(kind):
+        return of
+
+    def memory(kind, without_idle):
         def used(values):
-            return values["gb"] - values["idle_gb"]
+            return values["gb"] - without_idle * values["idle_gb"]
 
         return lambda bench: used(bench.measure(kind, 2)) / used(bench.measure(kind))
 
     rows = []
     for name, kind in (("Steady solve", "steady"), ("Probe space", "offline")):
         rows += [
-            (f"{name}: times faster", "{:.2f}", lambda b, k=kind: 1 / two_ranks(k, "seconds")(b)),
-            ("… peak memory of each rank", "{:.0%}", two_ranks(kind, "gb")),
-            ("… the same, without the libraries", "{:.0%}", beyond_idle(kind)),
+            (f"{name}: times faster", "{:.2f}", gain(kind, "together")),
+            ("… two copies side by side", "{:.2f}", gain(kind, "copies", 2)),
+            ("… peak memory of each rank", "{:.0%}", memory(kind, False)),
+            ("… the same, without the libraries", "{:.0%}", memory(kind, True)),
         ]
-    return by_network(
-        {name: benches[name] for name in ("diluted", "berea") if name in benches}, rows
-    )
+    return by_network(benches, rows)
 
 
 def tenfold(benches):
