@@ -54,11 +54,12 @@ def tables(counts):
         return row(f"{name}, MB", key, form, 1e6)
 
     def work(kind, iterations):
-        key = f"{kind}_iterations"
+        key, memory = f"{kind}_iterations", f"{kind}_memory"
         return [
             row(iterations, key),
             ("… on one rank", "{:.0f}", lambda found: found["alone"][key]),
-            megabytes("Memory", f"{kind}_memory", "{:.0f}"),
+            megabytes("Memory", memory, "{:.0f}"),
+            ("… over one rank's", "{:.0%}", lambda found: found[memory] / found["alone"][memory]),
             row("Messages", f"{kind}_messages"),
             megabytes("… their size", f"{kind}_sent"),
             row("Collective calls", f"{kind}_collectives"),
@@ -70,12 +71,8 @@ def tables(counts):
             row("Nodes", "nodes"),
             *work("fine", "Iterations"),
             row("Factor of a rank's own nodes, thousand entries", "own", unit=1e3),
-            row("Factor of the interfaces, thousand entries", "interface", unit=1e3),
-            (
-                "… entries over nodes^(2/3)",
-                "{:.0f}",
-                lambda f: f["interface"] / f["nodes"] ** (2 / 3),
-            ),
+            row("… of the nodes between ranks", "interface", unit=1e3),
+            row("… the same, for all stages in turn", "stages", unit=1e3),
         ],
         "Probe space": [
             row("Coarse unknowns", "unknowns"),

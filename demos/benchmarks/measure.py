@@ -241,7 +241,7 @@ KEYS = ("pore.coords", "throat.conns", "throat.conductance", "pore.volume")
 def main():
     kind = (vars(measure_studies) | globals())[sys.argv[1]]
     _, loading = timed(warm_up, kind)
-    found = {"warm_up": loading, "idle_gb": gigabytes("VmRSS")}
+    found = {"warm_up": loading}
     with np.load(sys.argv[2]) as arrays:
         study = Study(read(arrays), float(sys.argv[3]))
     # From here on, the peak is that of the work and not of reading the file.

@@ -53,6 +53,10 @@ def fine(network):
     solution, found = counted("fine", lambda: netms.SteadyProblem(network, bcs=ACROSS).solve())
     free = ~(network.mask("inlet") | network.mask("outlet"))
     own, interface = ApproximateFactor(laplacian(network, free=free)).entries
+    # Each stage waits for its busiest host. The hosts are the upper half of those still idle.
+    held = COMM.allgather(interface)
+    idle = [COMM.size >> stage for stage in range(COMM.size.bit_length())]
+    found["stages"] = sum(max(held[ranks // 2 : ranks]) for ranks in idle)
     return found | {"fine_iterations": solution.iterations, "own": own, "interface": interface}
 
 

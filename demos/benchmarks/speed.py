@@ -160,19 +160,11 @@ def scaling(benches):
 
         return of
 
-    def memory(kind, without_idle):
-        def used(values):
-            return values["gb"] - without_idle * values["idle_gb"]
-
-        return lambda bench: used(bench.measure(kind, 2)) / used(bench.measure(kind))
-
     rows = []
     for name, kind in (("Steady solve", "steady"), ("Probe space", "offline")):
         rows += [
             (f"{name}: times faster", "{:.2f}", gain(kind, "together")),
             ("… two copies side by side", "{:.2f}", gain(kind, "copies", 2)),
-            ("… peak memory of each rank", "{:.0%}", memory(kind, False)),
-            ("… the same, without the libraries", "{:.0%}", memory(kind, True)),
         ]
     return by_network(benches, rows)
 

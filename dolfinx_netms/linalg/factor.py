@@ -13,13 +13,13 @@ from dolfinx.common import Timer
 
 from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.parallel import global_any, global_max
+from dolfinx_netms.base.routing import Blocks, Route
 from dolfinx_netms.linalg.elimination import Elimination, Graph
 from dolfinx_netms.linalg.interface import InterfaceFactor, SharedNodes
 from dolfinx_netms.linalg.kernels import sorting, sweeps
 from dolfinx_netms.linalg.kernels.sorting import INDEX
 from dolfinx_netms.linalg.kernels.sweeps import CHUNK, Edges, Rows
 from dolfinx_netms.linalg.matrix import GroundedLaplacian
-from dolfinx_netms.linalg.route import Route
 from dolfinx_netms.linalg.rows import add_parts, empty_parts
 
 #: While no entry has changed by more than this factor, an old factor still shows the error.
@@ -196,31 +196,27 @@ def _own_graph(matrix: GroundedLaplacian) -> tuple[Graph, Mask, float]:
     ground = np.concatenate([scale * matrix.ground, np.zeros(len(matrix.ghosts))])
     held = np.zeros(len(ground), dtype=bool)
     if comm.size > 1:
-        starts = matrix.row_starts()
-        owners = _owners(starts, matrix.ghosts)
+        rows = Blocks(comm, size)
+        owners = rows.ranks_of(matrix.ghosts)
         outer = np.maximum(matrix.edges[:, 0], matrix.edges[:, 1])
         cut = np.flatnonzero((outer >= size) & (weights > 0))
         ghost = outer[cut] - size
         weights[cut[owners[ghost] < comm.rank]] = 0.0
         reached = np.unique(ghost[owners[ghost] > comm.rank])
-        asked = Route(comm, owners[reached]).forward(matrix.ghosts[reached].astype(np.int64))
-        held[size + reached] = held[asked - starts[comm.rank]] = True
+        asked = Route(comm, owners[reached]).send(matrix.ghosts[reached].astype(np.int64))
+        held[size + reached] = held[asked - rows.first] = True
     ends = np.ascontiguousarray(matrix.edges, dtype=np.int32).view(INDEX)
     return Graph(ends, weights, ground), held, scale
 
 
 def _shared_nodes(matrix: GroundedLaplacian, nodes: Indices) -> SharedNodes:
     """Some of a matrix's rows and ghosts. With no coordinates, their numbers stand for those."""
-    starts = matrix.row_starts()
     size = len(matrix.ground)
-    numbers = starts[matrix.comm.rank] + nodes.astype(np.int64)
+    rows = Blocks(matrix.comm, size)
+    numbers = rows.first + nodes.astype(np.int64)
     numbers[nodes >= size] = matrix.ghosts[nodes[nodes >= size] - size]
     points = numbers[:, None] if matrix.x is None else matrix.x[nodes]
-    return SharedNodes(numbers, _owners(starts, numbers), points.astype(np.float64))
-
-
-def _owners(starts: Indices, numbers: Indices) -> Indices:
-    return np.searchsorted(starts, numbers, side="right") - 1
+    return SharedNodes(numbers, rows.ranks_of(numbers), points.astype(np.float64))
 
 
 def _sorted_edges(graph: Graph, place: Indices) -> Edges:

@@ -16,11 +16,12 @@ import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.parallel import global_sum
+from dolfinx_netms.base.routing import Route
 from dolfinx_netms.linalg.elimination import Elimination, Graph
 from dolfinx_netms.linalg.kernels import sweeps
 from dolfinx_netms.linalg.kernels.sorting import INDEX
 from dolfinx_netms.linalg.kernels.sweeps import Rows
-from dolfinx_netms.linalg.route import Route
+from dolfinx_netms.linalg.meeting import Meeting
 from dolfinx_netms.linalg.rows import add_parts, empty_parts, zero_rows
 
 #: The cuts are placed by a sample of about this many nodes for each host.
@@ -46,30 +47,6 @@ class SharedNodes:
         return SharedNodes(self.numbers[nodes], self.keepers[nodes], self.points[nodes])
 
 
-class _Meeting:
-    """The copies of some nodes, sent to one rank for each node. Collective.
-
-    Attributes:
-        numbers: The nodes that meet on this rank, ascending.
-        place: Which of those each copy that arrives is.
-    """
-
-    def __init__(self, comm: MPI.Comm, numbers: Indices, ranks: Indices) -> None:
-        self.route = Route(comm, ranks)
-        self.numbers, self.place = np.unique(self.route.forward(numbers), return_inverse=True)
-
-    def add(self, values: Rows, place: Indices, total: Rows) -> Rows:
-        """Add the copies' values to the rows of a total, given the row of each that arrives."""
-        arrived = self.route.forward(values)
-        for span in self.route.arrivals.values():
-            total[place[span]] += arrived[span]
-        return total
-
-    def sum(self, values: Rows) -> Rows:
-        """The sum of the copies' values, for each node that meets here."""
-        return self.add(values, self.place, zero_rows(len(self.numbers), like=values))
-
-
 class InterfaceFactor:
     """The approximate factor of what the ranks have left, from one stage on. Collective.
 
@@ -88,16 +65,15 @@ class InterfaceFactor:
         self, comm: MPI.Comm, graph: Graph, nodes: SharedNodes, seed: int, idle: int
     ) -> None:
         hosts = range(idle // 2, idle)
-        self._at_keepers = _Meeting(comm, nodes.numbers, nodes.keepers)
+        self._at_keepers = Meeting(comm, nodes.numbers, nodes.keepers)
         kept = np.flatnonzero(nodes.keepers == comm.rank)
         self._kept = kept[np.argsort(nodes.numbers[kept])]
-        chosen = _deal_out(comm, nodes.points[self._kept], hosts)
-        homes = self._at_keepers.route.back(chosen[self._at_keepers.place])
-        self._at_homes = _Meeting(comm, nodes.numbers, homes)
+        homes = self._at_keepers.tell(_deal_out(comm, nodes.points[self._kept], hosts))
+        self._at_homes = Meeting(comm, nodes.numbers, homes)
 
         part, here = self._own_part(comm, graph, nodes, homes)
         held = here.keepers != comm.rank
-        asked = Route(comm, here.keepers[held]).forward(here.numbers[held])
+        asked = Route(comm, here.keepers[held]).send(here.numbers[held])
         held[np.searchsorted(here.numbers, asked)] = True
         elimination = Elimination(part, held, seed + idle)
         del part
@@ -106,8 +82,7 @@ class InterfaceFactor:
         self._columns, in_factor = elimination.columns(np.float32)
         del elimination
         self._size = len(held)
-        at_home = in_factor[here.keepers == comm.rank]
-        self._place = at_home[self._at_homes.place]
+        self._place = in_factor[here.keepers == comm.rank]
         self._above = None
         if len(hosts) > 1:
             self._above = InterfaceFactor(comm, rest, here.select(left), seed, hosts.start)
@@ -118,23 +93,24 @@ class InterfaceFactor:
     ) -> tuple[Graph, SharedNodes]:
         """A host's nodes, and their edges but for those that go to a lower host."""
         edges = Route(comm, homes[graph.ends].min(axis=1))
-        ends = edges.forward(nodes.numbers[graph.ends])
+        ends = edges.send(nodes.numbers[graph.ends])
         own = self._at_homes.numbers
         numbers, place = np.unique(np.append(own, ends), return_inverse=True)
         own, ends = place[: len(own)], place[len(own) :].reshape(-1, 2)
 
         keepers = np.full(len(numbers), comm.rank, dtype=homes.dtype)
-        keepers[ends] = edges.forward(homes[graph.ends])
+        keepers[ends] = edges.send(homes[graph.ends])
         ground = np.zeros(len(numbers))
         ground[own] = self._at_homes.sum(graph.ground)
         points = np.zeros((len(numbers), nodes.points.shape[1]))
         points[own] = self._at_homes.sum(nodes.points * (nodes.keepers == comm.rank)[:, None])
-        part = Graph(ends.astype(INDEX), edges.forward(graph.weights), ground)
+        part = Graph(ends.astype(INDEX), edges.send(graph.weights), ground)
         return part, SharedNodes(numbers, keepers, points)
 
     def solve(self, values: Rows) -> Floats:
         """Turn an additive r into the consistent M⁻¹ r. Returns this rank's share of rᵀ M⁻¹ r."""
-        work = self._at_homes.add(values, self._place, zero_rows(self._size, like=values))
+        work = zero_rows(self._size, like=values)
+        work[self._place] = self._at_homes.sum(values)
         count = len(self._columns.inverse_pivots)
         parts = empty_parts(count, like=work)
         sweeps.substitute_forward(self._columns, work, parts)
@@ -142,7 +118,7 @@ class InterfaceFactor:
         if self._above:
             product += self._above.solve(work[count:])
         sweeps.substitute_back(self._columns, work)
-        values[:] = self._at_homes.route.back(work.take(self._place, axis=0))
+        values[:] = self._at_homes.tell(work.take(self._place, axis=0))
         return product
 
     def concentrate(self, values: Rows) -> None:

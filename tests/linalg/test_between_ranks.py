@@ -12,7 +12,7 @@ from scipy.sparse.linalg import spsolve
 
 from dolfinx_netms.linalg.banded import BandedFactor
 from dolfinx_netms.linalg.factor import ApproximateFactor
-from dolfinx_netms.linalg.route import Route
+from dolfinx_netms.linalg.meeting import Meeting
 from dolfinx_netms.network.laplacian import laplacian
 from support import chain, lattice
 
@@ -21,16 +21,16 @@ pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 COMM = MPI.COMM_WORLD
 
 
-def test_rows_arrive_in_order_and_answers_return():
+def test_copies_are_added_up_where_they_meet():
     rng = np.random.default_rng(COMM.rank)
-    # The second rank has nothing to send.
-    targets = rng.integers(0, COMM.size, 0 if COMM.rank == 1 else 20)
-    rows = rng.random((len(targets), 3)).astype(np.float32)
-    route = Route(COMM, targets)
-    arrived = route.forward(rows)
-    expected = [theirs[to == COMM.rank] for to, theirs in COMM.allgather((targets, rows))]
-    assert_array_equal(arrived, np.concatenate(expected))
-    assert_array_equal(route.back(arrived[:, 0] * COMM.rank), rows[:, 0] * targets.astype("f"))
+    # The second rank has no copy at all.
+    numbers = rng.permutation(30)[: 0 if COMM.rank == 1 else 20]
+    terms = rng.integers(0, 100, (len(numbers), 2, 3)).astype(np.float32)
+    dense = np.zeros((30, 2, 3), np.float32)
+    dense[numbers] = terms
+    meeting = Meeting(COMM, numbers, numbers % COMM.size)
+    sums = meeting.tell(meeting.sum(terms))
+    assert_array_equal(sums, COMM.allreduce(dense)[numbers], strict=True)
 
 
 @pytest.mark.parametrize("points", ["given", "none", "all alike"])

@@ -9,7 +9,7 @@ import numpy.typing as npt
 from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import unlimited
-from dolfinx_netms.linalg.route import Route
+from dolfinx_netms.linalg.meeting import Meeting
 from dolfinx_netms.spaces.multiscale.cover import Cover
 from dolfinx_netms.spaces.multiscale.functions import Functions, PatchBasis, Probes, empty_basis
 from dolfinx_netms.spaces.multiscale.gram import gram_matrices, missed_directions, orthonormaliser
@@ -126,15 +126,11 @@ def fit_probes(cover: Cover, probes: Probes, modes: Indices, weight: Floats) -> 
     """For each patch, the constant and the leading shapes of the probes, factored. Collective."""
     comm = cover.network.comm
     # Each rank fits a run of the patches.
-    fitters = Route(comm, cover.near * comm.size // cover.num_patches)
-    ours, place = np.unique(fitters.forward(cover.near), return_inverse=True)
-    terms = fitters.forward(_probe_grams(cover, probes, weight))
-    grams = np.zeros((len(ours), *terms.shape[1:]))
-    for span in fitters.arrivals.values():
-        grams[place[span]] += terms[span]
+    fitters = Meeting(comm, cover.near, cover.near * comm.size // cover.num_patches)
+    grams = fitters.sum(_probe_grams(cover, probes, weight))
     fitted = {
         patch: np.vstack([np.eye(1, len(gram)), missed_directions(gram, 1)[: modes[patch] - 1]])
-        for patch, gram in zip(ours.tolist(), grams, strict=True)
+        for patch, gram in zip(fitters.numbers.tolist(), grams, strict=True)
     }
     bases = [empty_basis(cover, patch) for patch in range(cover.num_patches)]
     for part in unlimited(comm).allgather(fitted):

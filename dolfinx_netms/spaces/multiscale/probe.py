@@ -14,7 +14,7 @@ from dolfinx_netms.base.arrays import Block, Floats, Indices, Mask
 from dolfinx_netms.base.errors import require_positive
 from dolfinx_netms.base.parallel import global_any, global_max, global_sum
 from dolfinx_netms.base.resources import report_progress, require_memory
-from dolfinx_netms.linalg.route import Route
+from dolfinx_netms.base.routing import Blocks
 from dolfinx_netms.linalg.solver import LinearSolver
 from dolfinx_netms.network.fields import Field, nonnegative_values
 from dolfinx_netms.network.graph import Network, Nodes
@@ -104,9 +104,9 @@ class ProbeBasis:
         solver = LinearSolver(laplacian(network, diagonal, free=free).normalised())
         probes = np.empty((len(nodes), count), dtype=np.float32)
         # Only the ghosts' rows travel: a copy of each block with them would be as large again.
-        owners = Route(network.comm, network.index_map.owners)
-        asked = owners.forward(network.index_map.ghosts) - network.index_map.local_range[0]
         ghosts = np.flatnonzero(nodes >= len(free))
+        numbers = network.index_map.ghosts[nodes[ghosts] - len(free)]
+        at_ghosts = Blocks(network.comm, len(free)).fetching(numbers)
         done = 0
         for block, scale in _responses(solver, loads):
             columns = slice(done, done + len(scale))
@@ -114,7 +114,7 @@ class ProbeBasis:
                 rows = slice(first, first + _CHUNK)
                 own = block.take(nodes[rows], 0, mode="clip")
                 np.multiply(own, scale, out=probes[rows, columns])
-            probes[ghosts, columns] = owners.back(block[asked] * scale)[nodes[ghosts] - len(free)]
+            probes[ghosts, columns] = at_ghosts(block) * scale
             done = columns.stop
             report_progress("probes", done, count)
         _log.debug("%d probes took %d iterations in all", count, solver.iterations)
