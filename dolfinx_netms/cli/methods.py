@@ -8,14 +8,16 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError, warn
-from dolfinx_netms.cli.solve_options import DEFAULT_MODES, DEFAULT_STEPS
+from dolfinx_netms.cli.solve_options import DEFAULT_EVERY, DEFAULT_MODES, DEFAULT_STEPS
 from dolfinx_netms.equations.records import Rate
 from dolfinx_netms.io.conditions import PRESSURE_COLUMN, boundary_conditions
 from dolfinx_netms.io.stored.basis_file import load_basis, save_basis
+from dolfinx_netms.io.stored.checkpoint import Checkpoint
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.network.laplacian import outflow
 from dolfinx_netms.problems.models import network_of
@@ -60,7 +62,12 @@ class Outcome:
         self.seconds[stage] = self.seconds.get(stage, 0.0) + elapsed
 
     def set_up_and_solve(
-        self, problem: SteadyProblem | TransientProblem, args: Any, tol: float | None = None
+        self,
+        problem: SteadyProblem | TransientProblem,
+        args: Any,
+        tol: float | None = None,
+        *,
+        writes: bool = True,
     ) -> None:
         """The factorisation counts as offline; the steps and the final state as online."""
         with self.timing("offline"):
@@ -68,8 +75,9 @@ class Outcome:
                 problem.setup()
             else:
                 problem.setup(args.steps or DEFAULT_STEPS)
+        files = _files(args) if writes else {}
         with self.timing("online"):
-            self.solution = _solve(problem, args, tol, rates=tol is not None)
+            self.solution = _solve(problem, args, tol, rates=tol is not None, **files)
         self.u = self.solution.u
         if self.solution.iterations is not None:
             self.values["iterations"] = self.solution.iterations
@@ -95,13 +103,31 @@ def _pose(
     return TransientProblem(space, initial=args.initial, dt=dt, **options)
 
 
+def _files(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments for what a run writes as it goes."""
+    files: dict[str, Any] = {}
+    if args.series:
+        times = np.linspace(0.0, args.t_end, (args.steps or DEFAULT_STEPS) + 1)
+        files |= {"output": args.series, "save_at": times[:: args.save_every]}
+    if args.checkpoint:
+        files["checkpoint"] = Checkpoint(args.checkpoint, args.checkpoint_every or DEFAULT_EVERY)
+    return files
+
+
 def _solve(
-    problem: SteadyProblem | TransientProblem, args: Any, tol: float | None, *, rates: bool = False
+    problem: SteadyProblem | TransientProblem,
+    args: Any,
+    tol: float | None,
+    *,
+    rates: bool = False,
+    **files: Any,
 ) -> Solution:
     control = [Rate(bc.nodes) for bc in problem.bcs] if rates else []
     if isinstance(problem, SteadyProblem):
         return problem.solve(tol=tol, control=control)
-    return problem.solve(args.steps or DEFAULT_STEPS, t_end=args.t_end, tol=tol, control=control)
+    return problem.solve(
+        args.steps or DEFAULT_STEPS, t_end=args.t_end, tol=tol, control=control, **files
+    )
 
 
 def takes_own_conditions(network: Network, args: argparse.Namespace) -> bool:
@@ -177,7 +203,7 @@ def fine(network: Network, args: argparse.Namespace) -> Outcome:
 def reference(network: Network, args: argparse.Namespace) -> Outcome:
     """The same by the default solver, to its full accuracy."""
     outcome = Outcome(network.comm)
-    outcome.set_up_and_solve(_pose(network, args, petsc_options=None), args)
+    outcome.set_up_and_solve(_pose(network, args, petsc_options=None), args, writes=False)
     return outcome
 
 
@@ -192,11 +218,16 @@ def multiscale(network: Network, args: argparse.Namespace) -> Outcome:
             estimate = None if args.no_estimate else estimate
         elif args.tol:
             estimate = _solve(problem, args, args.tol).estimate_error()
+    # A job that is killed during its steps should leave the space that it built.
+    assert isinstance(problem.space, MultiscaleSpace)
+    _describe_space(problem.space, args, outcome)
     outcome.set_up_and_solve(problem, args)
-    assert isinstance(outcome.solution.space, MultiscaleSpace)
+    if args.series:
+        outcome.notes = (
+            "any tolerance or estimate is for the final state, and not for earlier ones",
+        )
     outcome.values["coarse_dofs"] = problem.num_coarse_dofs
     outcome.values["unreduced_nodes"] = network.comm.allreduce(int((network.cluster > 0).sum()))
-    _describe_space(outcome.solution.space, args, outcome)
     if not args.no_estimate:
         with outcome.timing("estimate"):
             estimate = estimate or outcome.solution.estimate_error()
@@ -224,9 +255,9 @@ def iterative(network: Network, args: argparse.Namespace) -> Outcome:
     options = {"ksp_rtol": args.tol or 1e-8, **dict(args.petsc_option)}
     preconditioner = TwoLevelPreconditioner(space)
     problem = _pose(network, args, preconditioner=preconditioner, petsc_options=options)
+    _describe_space(space, args, outcome)
     outcome.set_up_and_solve(problem, args)
     outcome.values["coarse_dofs"] = space.num_functions
-    _describe_space(space, args, outcome)
     return outcome
 
 

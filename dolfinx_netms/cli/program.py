@@ -19,7 +19,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning
-from dolfinx_netms.base.stopping import stopping_at_once
+from dolfinx_netms.base.stopping import Stopped, stopping_at_once
 from dolfinx_netms.cli import (
     blood,
     breakthrough,
@@ -99,7 +99,8 @@ def _run(words: Sequence[str]) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, 2 for bad input, or 1 if a solver fails. Collective.
 
-    Ctrl-C and SIGTERM end the process at once, with status 130 or 143.
+    Ctrl-C and SIGTERM end the process at once, with status 130 or 143. A run with a checkpoint
+    writes that first on SIGTERM.
     """
     comm = MPI.COMM_WORLD
     # PETSc would report a closed pipe, as in `dolfinx-netms ... | head`, as a crash.
@@ -114,6 +115,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         if comm.rank == 0:
             print(f"{_PROGRAM}: error: {error}", file=sys.stderr, flush=True)
         return 2 if isinstance(error, InputError) else 1
+    except Stopped as stop:
+        if comm.rank == 0:
+            print(f"{_PROGRAM}: {stop.message}", file=sys.stderr, flush=True)
+        # Once one rank has left with this status, mpiexec may kill the others.
+        comm.barrier()
+        return 128 + signal.SIGTERM
     except Exception:
         if comm.size == 1:
             raise

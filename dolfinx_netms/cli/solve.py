@@ -15,6 +15,7 @@ from dolfinx_netms.cli.reading import load_network
 from dolfinx_netms.cli.report import Report
 from dolfinx_netms.cli.solve_options import DEFAULT_STEPS, add_arguments, check_arguments
 from dolfinx_netms.io.writing.results import require_result_path, write_result
+from dolfinx_netms.long_runs.series import require_series_path
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.solvers import norms
 from dolfinx_netms.spaces.multiscale.mesh import create_coarse_mesh
@@ -28,6 +29,7 @@ def run(args: argparse.Namespace) -> Report:
     on_root(MPI.COMM_WORLD, lambda: _check_outputs(args))
     if args.plot:
         plot.require_picture(args.plot)
+    is_resumed = args.checkpoint and MPI.COMM_WORLD.bcast(Path(args.checkpoint).exists())
     network = load_network(args)
     methods.check_problem(network, args)
     outcome = methods.METHODS[args.method](network, args)
@@ -48,7 +50,7 @@ def run(args: argparse.Namespace) -> Report:
         values.pop("rate_error_estimates", None)
     labels = methods.labels_of(args)
     values["rates"] = {label: solution.rate(label, conservative=conservative) for label in labels}
-    if args.output:
+    if args.output and not args.series:
         flux = solution.flux(conservative=conservative) if solution.network is network else None
         write_result(args.output, network, outcome.u, flux)
     fields = {args.method: outcome.u}
@@ -56,17 +58,21 @@ def run(args: argparse.Namespace) -> Report:
         fields["fine"], values["errors"] = _compare(network, args, outcome)
     if args.plot:
         plot.save(plot.solutions(network, fields, mesh=outcome.mesh), args.plot)
-    values |= {"seconds": outcome.seconds, "notes": network.notes + outcome.notes}
+    resumed = (f"the run went on from {args.checkpoint}",) if is_resumed else ()
+    values |= {"seconds": outcome.seconds, "notes": network.notes + outcome.notes + resumed}
     return Report(values, _lines(values, network))
 
 
 def _check_outputs(args: argparse.Namespace) -> None:
-    if args.output:
+    if args.series:
+        require_series_path(Path(args.series))
+    elif args.output:
         require_result_path(args.output)
-    if args.save_basis:
-        require_writable(args.save_basis)
+    for path in filter(None, (args.save_basis, args.checkpoint)):
+        require_writable(path)
     used = {Path(path).resolve(): "the network" for path in (args.file, args.edges) if path}
     outputs = {"-o": args.output, "--plot": args.plot, "--save-basis": args.save_basis}
+    outputs["--checkpoint"] = args.checkpoint
     for flag, path in outputs.items():
         taken = dict(used)
         if args.load_basis and flag != "--save-basis":

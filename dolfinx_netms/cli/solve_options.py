@@ -1,6 +1,7 @@
 """The options of ``dolfinx-netms solve``, and their checks."""
 
 import argparse
+from pathlib import Path
 
 from dolfinx_netms.base.errors import InputError, warn
 from dolfinx_netms.cli import values
@@ -8,6 +9,7 @@ from dolfinx_netms.cli.reading import add_reader_arguments
 
 DEFAULT_MODES = 8
 DEFAULT_STEPS = 50
+DEFAULT_EVERY = 10
 
 _SPACE = ["modes", "basis", "seed", "threshold", "budget"]
 
@@ -87,8 +89,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--compare", action="store_true", help="solve the fine model too, and give the errors")
     add("--no-estimate", action="store_true", help="skip the multiscale error estimate")
     add("--conservative", action="store_true", help="make fluxes balance at every node")
-    add("-o", "--output", metavar="FILE", help="the final state: .npz, .vtp, .vtu or .csv")
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="the final state, as .npz, .vtp, .vtu or .csv; or every step, as .xdmf",
+    )
+    add(
+        "--save-every", type=values.count, metavar="N", help="the steps between states in .xdmf (1)"
+    )
     add("--plot", metavar="FILE", help="a picture of the final state: .png, .pdf or .svg")
+    add("--checkpoint", metavar="FILE", help="keep the run here, and go on from it if it is there")
+    add(
+        "--checkpoint-every",
+        type=values.count,
+        metavar="N",
+        help=f"the steps between checkpoints ({DEFAULT_EVERY})",
+    )
     add_reader_arguments(parser)
 
 
@@ -96,6 +113,7 @@ def check_arguments(args: argparse.Namespace) -> None:
     """Refuse options that contradict each other, and warn of those that do nothing.
 
     This also settles the method, and sets ``automatic`` if the choice of a space is left to us.
+    It sets ``series`` to the output, if that takes the steps as they come.
     """
     chosen = [*_SPACE, "method", "grid", "spectral_modes", "tol", "load_basis"]
     args.automatic = all(getattr(args, name) is None for name in chosen)
@@ -111,12 +129,28 @@ def check_arguments(args: argparse.Namespace) -> None:
         raise InputError(f"--method {args.method} has no basis to save or load")
     if args.method == "upscaled" and (args.tol or args.conservative):
         raise InputError("--method upscaled has no --tol and no --conservative; use multiscale")
+    _check_long_run(args)
     if not has_space:
         _warn_unused(args, _SPACE, f"--method {args.method}")
     if args.load_basis:
         _warn_unused(args, ["grid", "basis", "seed"], "--load-basis")
     if args.initial and not args.t_end:
         _warn_unused(args, ["initial"], "a steady problem")
+
+
+def _check_long_run(args: argparse.Namespace) -> None:
+    args.series = args.output if Path(args.output or "").suffix.lower() == ".xdmf" else None
+    if (args.series or args.checkpoint) and not args.t_end:
+        flag = "an .xdmf output" if args.series else "--checkpoint"
+        raise InputError(f"{flag} needs --t-end; without it, the problem is steady")
+    if args.save_every and not args.series:
+        raise InputError("--save-every needs an output of the steps, such as -o run.xdmf")
+    if args.checkpoint_every and not args.checkpoint:
+        raise InputError("--checkpoint-every needs --checkpoint")
+    if args.series and args.method == "upscaled":
+        raise InputError("--method upscaled gives only its final state; write that as .vtp")
+    if args.series and args.conservative:
+        warn(f"--conservative corrects the final rates, but not the fluxes in {args.series}")
 
 
 def _warn_unused(args: argparse.Namespace, names: list[str], cause: str) -> None:

@@ -149,7 +149,7 @@ class RunFiles:
         digest["initial values"] = [
             each
             for load in range(len(self._first.loads))
-            for each in journal.digester.of_values(self._initial_of(load))
+            for each in journal.digester.of_values(self.initial_of(load))
         ]
         digest["levels of the initial and Dirichlet values"] = [
             (self.datum, 1e-14 * abs(self.datum))
@@ -160,7 +160,8 @@ class RunFiles:
                 digest[f"nodes of the record {name!r}"] = [(self._comm.allreduce(float(own)), 1e-5)]
         journal.open(facts, digest)
 
-    def _initial_of(self, load: int) -> Floats:
+    def initial_of(self, load: int) -> Floats:
+        """The initial values of a load."""
         size = self._first.equations.size
         return np.zeros(size) if self._initial is None else self._initial[:, load]
 
@@ -181,7 +182,7 @@ class RunFiles:
         except (Exception, KeyboardInterrupt) as error:
             # Unknowns that hold the initial state must do so again for the same call to go on.
             if self.journal and not isinstance(error, ConvergenceError | MemoryError):
-                self.show(system, self._initial_of(0))
+                self.show(system, self.initial_of(0))
             raise
         for series in self.series:
             series.close()

@@ -146,7 +146,7 @@ class Journal:
             is_near = (
                 isinstance(value, float)
                 and isinstance(was, float)
-                and abs(was - value) <= 1e-10 * abs(value)
+                and abs(was - value) <= 1e-13 * abs(value)
             )
             if not (is_near or was == value):
                 kind = "network" if name.startswith("the network") else "problem"

@@ -1,6 +1,7 @@
 """The observer that writes a run of equal steps to its files, and gives it back its past."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,9 @@ from dolfinx_netms.systems.workspace import Workspace
 
 #: A space is enriched against the fine model's states, and this many of them are held for that.
 _CHECKED_TIMES = 48
+#: A Krylov space holds only the steps that it is built for. In a run of more steps than the first
+#: number, as many as the second are among those, for checkpoints.
+_MANY_STEPS, _HALTS = 2000, 32
 
 
 class LongRun:
@@ -73,10 +77,10 @@ class LongRun:
                 cause = f"it has reached t = {entry.time:g}, and this run ends at {grid.end:g}"
                 raise journal.refusal(cause, "run")
             if not run.tape.has_update:
-                self._verify(entry, run.instant(entry.step).single(load))
-                run.first.equations.show(
-                    entry.values if run.initial is None else run.initial[:, load]
-                )
+                try:
+                    self._verify(entry, run.instant(entry.step).single(load))
+                finally:
+                    run.first.equations.show(self._files.initial_of(load))
             if self.output:
                 until = grid.time(entry.step)
                 wanted = self._times[self._times <= until + grid.slack]
@@ -106,7 +110,11 @@ class LongRun:
     ) -> None:
         """Carry out the run, or what is left of it."""
         self._saved, self._records, self._workspace = saved, records, workspace
-        self._accurate = {*accuracy.steps, run.grid.steps}
+        steps = run.grid.steps
+        if self._journal and steps > _MANY_STEPS:
+            halts = range(steps, 0, -(steps // _HALTS))
+            accuracy = replace(accuracy, steps=sorted({*accuracy.steps, *halts}))
+        self._accurate = {*accuracy.steps, steps}
         if self.output:
             run.tape.keep_little()
         if self._journal and self._journal.latest:
@@ -201,7 +209,6 @@ class LongRun:
         must_stop = self._files.must_stop()
         is_last = step == self._run.grid.steps
         is_due = step // journal.every > self.steps_done(loads.start) // journal.every
-        # A Krylov space holds only the steps that it was built for.
         is_sound = advance.system.parent is advance.system or step in self._accurate
         is_written = step and is_sound and (is_due or is_last or must_stop)
         entries = self._entries(step, loads, advance) if is_written or step in self._kept else []
@@ -215,8 +222,8 @@ class LongRun:
             journal.arrays = {"records": self._records.values[..., : furthest + 1]}
             journal.notes = {"iterations": self._workspace.iterations}
             self._files.commit()
-        if must_stop:
-            self._files.stop()
+            if must_stop:
+                self._files.stop()
         if is_last:
             self._files.stop_waiting()
 

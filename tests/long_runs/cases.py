@@ -35,7 +35,7 @@ def floating(comm=WORLD):
 
 
 def high_level(comm=WORLD):
-    return linear(comm, bcs=_ends(1e6 + 1), source=0.0, initial=1e6, reaction=1e-12)
+    return linear(comm, bcs=_ends(1e6 + 1), source=1e4, initial=1e6, reaction=0.01)
 
 
 def krylov(comm=WORLD):
