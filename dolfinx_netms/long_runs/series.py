@@ -193,6 +193,9 @@ class Series:
             item.text = f"{self._folder.name}/{item.text}"
             # Readers would round to single precision.
             item.set("Precision", "8")
+        for topology in root.iterfind(".//Topology[@TopologyType='PolyLine']"):
+            # This is the standard's spelling, and the only one that meshio knows.
+            topology.set("TopologyType", "Polyline")
         written = root.iter("Attribute")
         groups: list[list[Element]] = [[] for _ in listed]
         groups[0] += [*root.iter("Topology"), *root.iter("Geometry")]

@@ -23,7 +23,6 @@ from dolfinx_netms.problems.attempt import guard_for, holder, solution_of
 from dolfinx_netms.problems.base import Problem
 from dolfinx_netms.problems.snapshots import SnapshotSpace
 from dolfinx_netms.problems.solution import History
-from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.stepping.adaptive.control import Tolerances
 from dolfinx_netms.stepping.adaptive.integration import Trajectory, Wanted, integrate
 from dolfinx_netms.stepping.march import prepare
@@ -251,7 +250,7 @@ class Transient[Result](Problem[Result]):
             "the network itself" if isinstance(self.space, Network) else type(self.space).__name__
         )
         # Meeting a tolerance may grow the space.
-        if tol is None and isinstance(self.space, MultiscaleSpace):
+        if tol is None and not isinstance(self.space, Network):
             model += f" of {self.space.num_functions} functions"
         return {"the space": model, "tol": None if tol is None else require_positive("tol", tol)}
 
