@@ -3,7 +3,7 @@
 import os
 import secrets
 import signal
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,10 +22,8 @@ from dolfinx_netms.long_runs.rows import noise
 from dolfinx_netms.long_runs.series import Layout, Series, folder_of, require_series_path
 from dolfinx_netms.long_runs.store import CheckpointStore
 from dolfinx_netms.long_runs.variables import Variable
-from dolfinx_netms.stepping.backward_euler import Advance
-from dolfinx_netms.stepping.observers import Observer
+from dolfinx_netms.stepping.observers import Observer, Remembering
 from dolfinx_netms.systems.inputs import Instant
-from dolfinx_netms.systems.system import State, System
 
 
 @dataclass(frozen=True)
@@ -76,39 +74,56 @@ class Request:
         return paths
 
 
+@dataclass(frozen=True)
+class Subject:
+    """What the files need of a problem.
+
+    Attributes:
+        variables: Its unknowns.
+        show: Lets the user's own objects hold some values. Collective.
+        record: What is recorded.
+        facts: What else a checkpoint's run must have in common with this one, by name.
+    """
+
+    variables: Sequence[Variable]
+    show: Callable[[Floats], None]
+    record: Record
+    facts: Mapping[str, Any]
+
+
 class RunFiles:
     """Making them reads any checkpoint, and writes nothing. All is collective.
 
     Args:
         request: What to write.
-        variables: The problem's.
+        subject: The problem.
         first: The problem at the start, with all its loads.
         initial: Their initial values as columns, less the datum; None for zeros.
         datum: What was taken off all values.
-        record: What is recorded.
-        facts: What else a checkpoint's run must have in common with this one, by name.
+        method: What a checkpoint must know of the steps, by name.
 
     Attributes:
         series: One for each load, or none.
         journal: The checkpoint, if there is to be one.
-        watches: The observers that let the user's objects hold each state.
+        show: The subject's.
     """
 
     def __init__(
         self,
         request: Request,
-        variables: Sequence[Variable],
+        subject: Subject,
         first: Instant,
         initial: Floats | None,
         datum: float,
-        record: Record,
-        facts: Mapping[str, Any],
+        method: Mapping[str, Any],
     ) -> None:
+        variables = subject.variables
+        self.show = subject.show
         self._first = first
         self._initial = initial
         self._comm = comm = first.equations.network.comm
         self.datum = datum
-        self.watches: Sequence[Observer] = ()
+        self._watches: Sequence[Observer] = ()
         paths = comm.bcast(on_root(comm, lambda: request.paths(len(first.loads))))
         self.output = None if request.output is None else Path(request.output)
         self.journal = None
@@ -117,7 +132,7 @@ class RunFiles:
             if len(set(comm.allgather((store.path, store.every)))) > 1:
                 raise InputError("every rank must pass the same checkpoint")
             self.journal = Journal(store, comm, variables)
-            self._open(self.journal, variables, record, facts)
+            self._open(self.journal, variables, subject.record, {**method, **subject.facts})
         run = self.journal.run if self.journal else secrets.token_hex(8)
         layout = Layout(variables) if paths else None
         self.series = [Series(path, layout, run) for path in paths if layout]
@@ -165,24 +180,23 @@ class RunFiles:
         size = self._first.equations.size
         return np.zeros(size) if self._initial is None else self._initial[:, load]
 
-    def show(self, system: System, y: Floats) -> None:
-        """Let the user's own objects hold some values."""
-        self._first.equations.show(y)
-        state = State.of_values(np.nan, self._first.single(0), y[:, None])
-        for watch in self.watches:
-            watch.observe(0, slice(0, 1), Advance(system, state))
-
     @contextmanager
-    def running(self, system: System, watches: Sequence[Observer]) -> Iterator[None]:
-        """The block in which the run steps."""
-        self.watches = watches
+    def running(self, watches: Sequence[Observer]) -> Iterator[None]:
+        """The block in which the run steps, watched by some observers."""
+        self._watches = watches
+        for watch, prefix in self._remembering():
+            arrays = self.journal.arrays.items() if self.journal else ()
+            if own := {
+                name.removeprefix(prefix): a for name, a in arrays if name.startswith(prefix)
+            }:
+                watch.recall(own)
         try:
             with self._deferring:
                 yield
         except (Exception, KeyboardInterrupt) as error:
             # Unknowns that hold the initial state must do so again for the same call to go on.
             if self.journal and not isinstance(error, ConvergenceError | MemoryError):
-                self.show(system, self.initial_of(0))
+                self.show(self.initial_of(0))
             raise
         for series in self.series:
             series.close()
@@ -193,9 +207,16 @@ class RunFiles:
             self._signals = self._deferring.enter_context(deferred(signal.SIGTERM))
         return global_any(self._comm, bool(self._signals))
 
-    def commit(self) -> None:
-        """Write the checkpoint, once all that it counts on is safe."""
+    def _remembering(self) -> list[tuple[Remembering, str]]:
+        watches = (each for each in self._watches if isinstance(each, Remembering))
+        return [(each, f"{each.name}_") for each in watches]
+
+    def commit(self, notes: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        """Write the checkpoint with what its stepper needs, once all that it counts on is safe."""
         assert self.journal
+        for watch, prefix in self._remembering():
+            arrays |= {prefix + name: array for name, array in watch.memory().items()}
+        self.journal.notes, self.journal.arrays = notes, arrays
         for series in self.series:
             series.sync()
         self.journal.commit()

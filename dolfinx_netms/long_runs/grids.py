@@ -12,9 +12,9 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.parallel import global_any
+from dolfinx_netms.base.routing import Blocks, Route
 from dolfinx_netms.fem.forms import part_of
 from dolfinx_netms.fem.intervals import OrderedSpace, interval_mesh
-from dolfinx_netms.long_runs.delivery import Delivery
 from dolfinx_netms.long_runs.variables import Variable
 from dolfinx_netms.network.graph import Network
 
@@ -72,13 +72,12 @@ class _InOrder:
     """Gives each rank a stretch of the user's numbers."""
 
     def __init__(self, network: Network, ids: Indices, count: int) -> None:
-        comm = network.comm
-        self.stops = count * np.arange(1, comm.size + 1) // comm.size
-        self._delivery = Delivery(comm, np.searchsorted(self.stops, ids, side="right"))
-        self._order = np.argsort(self._delivery.send(ids))
+        self.blocks = Blocks.even(network.comm, count)
+        self._route = Route(network.comm, self.blocks.ranks_of(ids))
+        self._order = np.argsort(self._route.send(ids))
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        return self._delivery.send(rows)[self._order]
+        return self._route.send(rows)[self._order]
 
 
 class NetworkGrid(Grid):
@@ -101,7 +100,7 @@ class NetworkGrid(Grid):
         first, stop = points.local_range
         is_own = (first <= ends) & (ends < stop)
         ghosts = np.unique(ends[~is_own])
-        owners = np.searchsorted(self._nodes.stops, ghosts, side="right").astype(np.int32)
+        owners = self._nodes.blocks.ranks_of(ghosts)
         cells = np.where(is_own, ends - first, len(x) + np.searchsorted(ghosts, ends))
         vertices = IndexMap(comm, len(x), ghosts, owners, tag=1)
         # A point is written by its owner alone.

@@ -1,18 +1,16 @@
 """The observer that writes a run of equal steps to its files, and gives it back its past."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.resources import report_progress
-from dolfinx_netms.equations.records import Record
 from dolfinx_netms.long_runs.digests import Digest, of_table
-from dolfinx_netms.long_runs.files import Request, RunFiles
+from dolfinx_netms.long_runs.files import Request, RunFiles, Subject
 from dolfinx_netms.long_runs.journal import NOT_KEPT, Entry, Journal
-from dolfinx_netms.long_runs.variables import Variable
+from dolfinx_netms.network.graph import Network
 from dolfinx_netms.stepping.backward_euler import Advance
 from dolfinx_netms.stepping.march import march
 from dolfinx_netms.stepping.modal import Path
@@ -34,30 +32,18 @@ class LongRun:
 
     Args:
         request: What to write.
-        variables: The problem's.
+        subject: The problem.
         run: The run.
         times: Its saved times.
-        record: What it records.
-        facts: What else a checkpoint's run must have in common with this one, by name.
 
     Attributes:
         output: Where the saved states go, if not to memory.
     """
 
-    def __init__(
-        self,
-        request: Request,
-        variables: Sequence[Variable],
-        run: Run,
-        times: Floats,
-        record: Record,
-        facts: Mapping[str, Any],
-    ) -> None:
+    def __init__(self, request: Request, subject: Subject, run: Run, times: Floats) -> None:
         grid = run.grid
-        facts = {"the method": "solve", "t_start": float(grid.start), "dt": float(grid.dt), **facts}
-        self._files = files = RunFiles(
-            request, variables, run.first, run.initial, run.datum, record, facts
-        )
+        method = {"the method": "solve", "t_start": float(grid.start), "dt": float(grid.dt)}
+        self._files = files = RunFiles(request, subject, run.first, run.initial, run.datum, method)
         self._journal = files.journal
         self._run = run
         self._times = times
@@ -80,7 +66,7 @@ class LongRun:
                 try:
                     self._verify(entry, run.instant(entry.step).single(load))
                 finally:
-                    run.first.equations.show(self._files.initial_of(load))
+                    self._files.show(self._files.initial_of(load))
             if self.output:
                 until = grid.time(entry.step)
                 wanted = self._times[self._times <= until + grid.slack]
@@ -120,33 +106,47 @@ class LongRun:
         if self._journal and self._journal.latest:
             known = self._journal.arrays["records"][..., : run.grid.steps + 1]
             records.values[..., : known.shape[-1]] = known
-        with self._files.running(System.of(run.first.equations, workspace), watches):
+        self._watches = watches
+        # Whether a reduced space has served is judged on a step in it, so the last is taken again.
+        is_reduced = not isinstance(workspace.model, Network)
+        reached = {self._reached(load) for load in range(len(run.loads))}
+        self._most_done = steps - (is_reduced and steps - 1 not in reached and steps > 1)
+        with self._files.running(watches):
             march(run, workspace, accuracy, [saved, records, *watches, self], self)
 
-    def steps_done(self, load: int) -> int:
+    def _reached(self, load: int) -> int:
         latest = self._journal.latest if self._journal else {}
         return latest[load].step if load in latest else 0
+
+    def steps_done(self, load: int) -> int:
+        return min(self._reached(load), self._most_done)
 
     def replay(self, run: Run, loads: slice, system: System) -> Advance:
         journal = self._journal
         assert journal
-        numbers = range(loads.start, loads.stop)
-        for load in numbers:
+        done = self.steps_done(loads.start)
+        values = []
+        for load in range(loads.start, loads.stop):
             for entry in self._past(journal, load):
                 if entry.seen is not None:
-                    self._files.show(system, entry.seen)
+                    self._files.show(entry.seen)
                 instant = self._run.instant(max(entry.step, 1))
                 advance = entry.advance(system, instant.single(load))
                 if entry is journal.latest[load] and run.tape.has_update:
                     self._verify(entry, advance.state.instant)
-                self._saved.observe(entry.step, slice(load, load + 1), advance)
+                if entry.step <= done:
+                    self._saved.observe(entry.step, slice(load, load + 1), advance)
             self._stream(entry.step, slice(load, load + 1), advance)
-        self._files.show(system, entry.values)
+            values.append(entry.values if entry.seen is None or entry.step == done else entry.seen)
         if self._workspace.iterations is None:
             self._workspace.iterations = journal.notes["iterations"]
-        values = [journal.latest[load].values for load in numbers]
         own = Instant(instant.equations, instant.loads[loads])
-        state = State.of_values(entry.time, own, np.array(values).T)
+        state = State.of_values(run.grid.time(done), own, np.array(values).T)
+        start = np.zeros_like(state.known) if run.initial is None else run.initial
+        for watch in self._watches:
+            watch.observe(0, loads, Advance(system, State.of_values(run.grid.start, own, start)))
+            watch.observe(done, loads, Advance(system, state))
+        self._files.show(values[-1])
         self._previous = (loads.start, state, values)
         return Advance(system, state)
 
@@ -179,12 +179,12 @@ class LongRun:
 
     def observe(self, step: int, loads: slice, advance: Advance) -> None:
         self._stream(step, loads, advance)
-        done = self.steps_done(loads.start)
+        done = self._reached(loads.start)
         if self._journal and (step > done or not done):
             self._note(self._journal, step, loads, advance)
 
     def observe_path(self, loads: slice, path: Path) -> None:
-        done = self.steps_done(loads.start)
+        done = self._reached(loads.start)
         # The steps between cost nothing, so no checkpoint need save them.
         for step in sorted({*self._streamed, *self._kept, path.run.grid.steps}):
             if step >= done:
@@ -194,7 +194,7 @@ class LongRun:
     def _stream(self, step: int, loads: slice, advance: Advance) -> None:
         if step not in self._streamed:
             return
-        done = self.steps_done(loads.start)
+        done = self._reached(loads.start)
         for column, values in enumerate(advance.state.values().T):
             load = loads.start + column
             y, balance = saved_state(advance, column, values)
@@ -208,7 +208,7 @@ class LongRun:
     def _note(self, journal: Journal, step: int, loads: slice, advance: Advance) -> None:
         must_stop = self._files.must_stop()
         is_last = step == self._run.grid.steps
-        is_due = step // journal.every > self.steps_done(loads.start) // journal.every
+        is_due = step // journal.every > self._reached(loads.start) // journal.every
         is_sound = advance.system.parent is advance.system or step in self._accurate
         is_written = step and is_sound and (is_due or is_last or must_stop)
         entries = self._entries(step, loads, advance) if is_written or step in self._kept else []
@@ -219,9 +219,8 @@ class LongRun:
             for column, entry in enumerate(entries):
                 journal.reach(entry, self._digest(entry, advance.state.instant.single(column)))
             furthest = max(entry.step for entry in journal.latest.values())
-            journal.arrays = {"records": self._records.values[..., : furthest + 1]}
-            journal.notes = {"iterations": self._workspace.iterations}
-            self._files.commit()
+            records = self._records.values[..., : furthest + 1]
+            self._files.commit({"iterations": self._workspace.iterations}, {"records": records})
             if must_stop:
                 self._files.stop()
         if is_last:

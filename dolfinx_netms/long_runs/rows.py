@@ -15,7 +15,7 @@ from dolfinx import fem, la
 from dolfinx_netms.base.arrays import Floats, find_sorted
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.parallel import global_any, global_max
-from dolfinx_netms.long_runs.delivery import Delivery
+from dolfinx_netms.base.routing import Route
 from dolfinx_netms.long_runs.variables import Variable
 
 type Keys = npt.NDArray[np.uint64]
@@ -81,9 +81,9 @@ class Rows:
         """Shares of a sum of rates that is the same on any ranks."""
         return self.weights * self.table(rates)
 
-    def _meeting(self, keys: Keys) -> tuple[Delivery, Keys]:
-        delivery = Delivery(self.comm, (hashed(keys) % np.uint64(self.comm.size)).astype(np.int64))
-        return delivery, delivery.send(keys)
+    def _meeting(self, keys: Keys) -> tuple[Route, Keys]:
+        route = Route(self.comm, (hashed(keys) % np.uint64(self.comm.size)).astype(np.int64))
+        return route, route.send(keys)
 
     def require_distinct(self) -> None:
         """Refuse keys that would not tell the lines apart."""

@@ -44,7 +44,7 @@ class WrittenTrajectory(Trajectory):
         wanted = np.array(self.step_times) if self._wanted is None else self._wanted
         wanted = wanted[wanted <= latest.time]
         self._replay(journal, system, wanted if self.keeps_all else wanted[wanted == self._end])
-        digest = self._digest(journal, system, latest)
+        digest = self._digest(journal, latest)
         journal.verify(0, digest, has_update=bool(self._inputs.update))
         for series in self._files.series:
             series.resume(wanted, latest.time, 0.0)
@@ -57,7 +57,7 @@ class WrittenTrajectory(Trajectory):
         for entry in journal.saved(0):
             if entry.time in missing:
                 missing.remove(entry.time)
-                self._files.show(system, entry.values)
+                self._files.show(entry.values)
                 # A load may have no value at the very start.
                 is_start = entry.before is None
                 instant = (
@@ -68,8 +68,8 @@ class WrittenTrajectory(Trajectory):
             cause = NOT_KEPT.format(min(missing))
             raise journal.refusal(cause, "run")
 
-    def _digest(self, journal: Journal, system: System, entry: Entry) -> Digest:
-        self._files.show(system, entry.values)
+    def _digest(self, journal: Journal, entry: Entry) -> Digest:
+        self._files.show(entry.values)
         return journal.digester.of_instant(self._inputs.at(entry.time), entry.time, entry.values)
 
     def save(self, advance: Advance) -> None:
@@ -91,16 +91,11 @@ class WrittenTrajectory(Trajectory):
         if must_stop or progress.position == 1 or self.steps % journal.every == 0:
             reached = state()
             entry = Entry(0, self.steps, reached.time, 0.0, reached.values()[:, 0])
-            journal.reach(entry, self._digest(journal, system, entry))
-            journal.notes = {
-                "iterations": system.workspace.iterations,
-                "progress": asdict(progress),
-            }
-            journal.arrays = {
-                "step_times": np.array(self.step_times),
-                "records": np.hstack(self.records),
-            }
-            files.commit()
+            journal.reach(entry, self._digest(journal, entry))
+            files.commit(
+                {"iterations": system.workspace.iterations, "progress": asdict(progress)},
+                {"step_times": np.array(self.step_times), "records": np.hstack(self.records)},
+            )
         if must_stop:
             files.stop()
         if progress.position == 1:

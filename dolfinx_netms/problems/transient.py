@@ -1,7 +1,7 @@
 """The methods of every transient problem."""
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,7 +14,7 @@ from dolfinx_netms.base.files import PathLike
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.equations.records import Quantity, Record, checked_record
-from dolfinx_netms.long_runs.files import Request, RunFiles
+from dolfinx_netms.long_runs.files import Request, RunFiles, Subject
 from dolfinx_netms.long_runs.long_run import LongRun
 from dolfinx_netms.long_runs.store import CheckpointStore
 from dolfinx_netms.long_runs.trajectory import WrittenTrajectory
@@ -25,11 +25,13 @@ from dolfinx_netms.problems.snapshots import SnapshotSpace
 from dolfinx_netms.problems.solution import History
 from dolfinx_netms.stepping.adaptive.control import Tolerances
 from dolfinx_netms.stepping.adaptive.integration import Trajectory, Wanted, integrate
+from dolfinx_netms.stepping.backward_euler import Advance
 from dolfinx_netms.stepping.march import prepare
 from dolfinx_netms.stepping.run import Accuracy, Run
 from dolfinx_netms.stepping.times import TimeGrid, is_every_step, saved_times, time_grid
 from dolfinx_netms.systems.conditions import Load, listed_loads
-from dolfinx_netms.systems.system import System
+from dolfinx_netms.systems.inputs import Instant
+from dolfinx_netms.systems.system import State, System
 
 _USUAL_STEPS = 50
 
@@ -183,30 +185,21 @@ class Transient[Result](Problem[Result]):
             start.first if is_sampled else None, start.initial, bool(self._update)
         )
         path = Trajectory()
-        with ExitStack() as stack:
-            if request:
-                facts = {
-                    "the method": "integrate",
-                    "t_start": float(grid.start),
-                    "t_end": float(grid.end),
-                    "rtol": float(rtol),
-                    "atol": atol and float(atol),
-                    "save_at": "every step" if times is None else "some times",
-                    **self._facts(None),
-                }
-                files = RunFiles(
-                    request,
-                    self._variables(),
-                    start.first,
-                    start.initial,
-                    start.datum,
-                    record,
-                    facts,
-                )
-                path = WrittenTrajectory(files, start.inputs, times, grid.end)
-                stack.enter_context(
-                    files.running(System.of(start.first.equations, workspace), watches)
-                )
+        running: AbstractContextManager[None] = nullcontext()
+        if request:
+            method = {
+                "the method": "integrate",
+                "t_start": float(grid.start),
+                "t_end": float(grid.end),
+                "rtol": float(rtol),
+                "atol": atol and float(atol),
+                "save_at": "every step" if times is None else "some times",
+            }
+            subject = self._subject(start.first, record, None)
+            files = RunFiles(request, subject, start.first, start.initial, start.datum, method)
+            path = WrittenTrajectory(files, start.inputs, times, grid.end)
+            running = files.running(watches)
+        with running:
             integrate(
                 start.inputs,
                 workspace,
@@ -244,23 +237,35 @@ class Transient[Result](Problem[Result]):
         )
         return self._result(solution, values)
 
-    def _facts(self, tol: float | None) -> dict[str, Any]:
-        """What a checkpoint must know of the model."""
-        model = (
-            "the network itself" if isinstance(self.space, Network) else type(self.space).__name__
-        )
+    def _subject(self, first: Instant, record: Record | None, tol: float | None) -> Subject:
+        """What a run's files need of the problem."""
+        space, variables = self.space, self._variables()
+        model = "the network itself" if isinstance(space, Network) else type(space).__name__
         # Meeting a tolerance may grow the space.
-        if tol is None and not isinstance(self.space, Network):
-            model += f" of {self.space.num_functions} functions"
-        return {"the space": model, "tol": None if tol is None else require_positive("tol", tol)}
+        if tol is None and not isinstance(space, Network):
+            model += f" of {space.num_functions} functions"
+        facts = {"the space": model, "tol": None if tol is None else require_positive("tol", tol)}
+
+        # Where the unknowns are the user's functions, the problem's watch keeps them current.
+        displays = [] if variables[0].space is None else self._watches(None, 1)
+        system = System.of(first.equations, self._workspace) if displays else None
+
+        def show(y: Floats) -> None:
+            first.equations.show(y)
+            for display in displays:
+                assert system
+                display.observe(
+                    0, slice(0, 1), Advance(system, State.of_values(0.0, first, y[:, None]))
+                )
+                display.warn_if_exceeded()
+
+        return Subject(variables, show, checked_record(record), facts)
 
     def _long_run(
         self, request: Request, run: Run, times: Floats, record: Record | None, tol: float | None
     ) -> LongRun | None:
-        if not request:
-            return None
-        return LongRun(
-            request, self._variables(), run, times, checked_record(record), self._facts(tol)
+        return (
+            LongRun(request, self._subject(run.first, record, tol), run, times) if request else None
         )
 
     def _transient_run(

@@ -1,8 +1,8 @@
 """Observers, which keep what is wanted of the states that a stepper yields."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -35,6 +35,23 @@ class Watch(Observer, Protocol):
 
     def warn_if_exceeded(self) -> None:
         """Say it. Collective."""
+
+
+@runtime_checkable
+class Remembering(Protocol):
+    """A watch whose word depends on all steps, so that a checkpoint keeps what it has seen.
+
+    Attributes:
+        name: What the checkpoint calls it.
+    """
+
+    name: str
+
+    def memory(self) -> Mapping[str, Floats]:
+        """What it has seen, in small arrays that are the same on all ranks."""
+
+    def recall(self, memory: Mapping[str, Floats]) -> None:
+        """Take that in again, before it sees any state."""
 
 
 class Past(Protocol):

@@ -82,6 +82,12 @@ def response(comm=WORLD):
     return netms.TransientProblem(space, bcs=_ends(), dt=0.5)
 
 
+def snapshots(comm=WORLD):
+    problem = nonlinear(comm)
+    problem.space = netms.snapshot_space([problem.solve(9, save_at="steps")], tol=1e-7)
+    return problem
+
+
 def _square(comm, cells=4):
     return mesh.create_unit_square(comm, cells, cells)
 
@@ -150,7 +156,7 @@ def forms(comm=WORLD, name="a & <b> é", lags=True):
 
 
 KINDS = [linear, floating, high_level, krylov, flow, nonlinear, demand, update, multiscale]
-KINDS += [response, coupled, mixed, forms]
+KINDS += [response, snapshots, coupled, mixed, forms]
 
 
 def record_of(problem):

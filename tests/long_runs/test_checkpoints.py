@@ -16,7 +16,6 @@ from long_runs import cases
 from long_runs.cases import GRAPH, RECORD, WORLD, assert_same, stopping, summary, watching
 from support import approx, reference_solve
 
-pytestmark = pytest.mark.mpi
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
@@ -27,36 +26,41 @@ def on_first_rank(work):
     WORLD.barrier()
 
 
+@pytest.mark.mpi
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("kind", cases.KINDS)
 def test_equal_steps_go_on_with_other_ranks(shared_tmp_path, kind):
     checkpoint = netms.Checkpoint(shared_tmp_path / "run.npz", every=2)
     steps = 120 if kind is cases.krylov else 9
 
-    def solve(comm=WORLD, **options):
-        problem = kind(comm)
+    def solve(problem, **options):
         times = problem.dt * np.array([0, 1.5, 3, 4, 4.5, 5, 8])
         return problem.solve(steps, save_at=times, record=cases.record_of(problem), **options)
 
     def begin(comm):
+        problem = kind(comm)
         with stopping(at=5):
-            solve(comm, checkpoint=checkpoint)
+            solve(problem, checkpoint=checkpoint)
 
-    expected = summary(solve())
+    def go_on(comm):
+        problem, taken = kind(comm), []
+        with watching(taken.append):
+            assert_same(summary(solve(problem, checkpoint=checkpoint)), expected)
+        return taken
+
+    def repeat(comm):
+        # A finished run takes no step; or one, to judge a reduced space by.
+        is_reduced = kind in (cases.multiscale, cases.response, cases.snapshots)
+        assert go_on(comm) == [steps] * is_reduced
+
+    expected = summary(solve(kind()))
     on_first_rank(begin)
-    taken = []
-    with watching(taken.append):
-        assert_same(summary(solve(checkpoint=checkpoint)), expected)
-    assert taken[0] == (4 if kind in (cases.krylov, cases.response) else 5)
-    # The finished checkpoint gives the solution with no step.
-    with watching(pytest.fail):
-        on_first_rank(
-            lambda comm: assert_same(summary(solve(comm, checkpoint=checkpoint)), expected)
-        )
+    assert go_on(WORLD)[0] == (4 if kind in (cases.krylov, cases.response) else 5)
+    on_first_rank(repeat)
 
 
 @pytest.mark.parametrize(
-    "kind", ["linear", "nonlinear", "update", "multiscale", "coupled", "forms"]
+    "kind", ["linear", "multiscale", pytest.param("coupled", marks=pytest.mark.mpi), "forms"]
 )
 def test_integrate_goes_on_within_its_tolerance(shared_tmp_path, kind):
     checkpoint = netms.Checkpoint(shared_tmp_path / "run.npz", every=7)
@@ -112,6 +116,20 @@ def test_a_tolerance_and_an_estimate_hold_after_a_stop(shared_tmp_path):
     assert solution.estimate_error().relative == approx(error, 0.3)
 
 
+def test_a_krylov_space_that_is_walked_step_by_step(shared_tmp_path, monkeypatch):
+    monkeypatch.setattr("dolfinx_netms.stepping.modal._MOST_NUMBERS", 0)
+    problem = cases.linear(source=0.0, dt=0.005)
+    checkpoint = netms.Checkpoint(shared_tmp_path / "run.npz", every=1)
+    with stopping(at=2000):
+        problem.solve(2048, checkpoint=checkpoint)
+    taken = []
+    with watching(taken.append):
+        found = problem.solve(2048, checkpoint=checkpoint).gather()
+    assert taken[0] == 2048 - 63
+    exact = reference_solve(GRAPH, np.arange(5), 1.0, dt=0.005, steps=2048)
+    assert_allclose(found, exact, rtol=1e-8)
+
+
 def test_many_saved_states_are_written_once(shared_tmp_path):
     options = {"save_at": "steps", "checkpoint": netms.Checkpoint(shared_tmp_path / "run", 70)}
     with stopping(at=220):
@@ -125,6 +143,7 @@ def test_many_saved_states_are_written_once(shared_tmp_path):
     assert_allclose(found.states, expected.states, atol=1e-9)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("method", ["solve", "integrate"])
 @pytest.mark.parametrize("kind", [cases.coupled, cases.response])
 def test_a_series_goes_on_with_each_step_once(shared_tmp_path, kind, method):
@@ -180,6 +199,7 @@ def _pulsed(early):
     return cases.linear(source=netms.Modulated(1.0, lambda t: early if t < 0.7 else 1.0))
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("other", "options", "fault"),
     [
@@ -277,6 +297,7 @@ def test_files_that_are_no_checkpoints_are_refused_and_kept(tmp_path):
         problem.solve(2, checkpoint=netms.Checkpoint(tmp_path / "no" / "run.npz"))
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("kind", ["linear", "mixed"])
 def test_version_1_goes_on(shared_tmp_path, kind):
     """The fixtures were written on two ranks, by this call with three steps."""

@@ -16,9 +16,9 @@ from long_runs.cases import GRAPH, WORLD, read_series, watching
 from support import approx, reference_solve
 
 pytest.importorskip("vtkmodules")
-pytestmark = pytest.mark.mpi
 
 
+@pytest.mark.mpi
 @pytest.mark.three_ranks
 def test_steps_are_scipys_and_in_the_users_order(shared_tmp_path):
     # A lone node, a loop, a repeated edge, and an edge of no length.
@@ -52,7 +52,7 @@ def test_steps_are_scipys_and_in_the_users_order(shared_tmp_path):
     ("kind", "method"),
     [(kind, "solve") for kind in ("high_level", "krylov", "flow", "nonlinear", "update")]
     + [("multiscale", "solve"), ("response", "solve"), ("coupled", "solve")]
-    + [("multiscale", "integrate"), ("coupled", "integrate")],
+    + [("response", "integrate"), ("coupled", "integrate")],
 )
 def test_a_series_has_what_a_solution_would_keep(shared_tmp_path, kind, method):
     problem = getattr(cases, kind)()
@@ -77,6 +77,7 @@ def test_a_series_has_what_a_solution_would_keep(shared_tmp_path, kind, method):
             assert_allclose(others[0]["p"], values[nearest], atol=1e-9)
 
 
+@pytest.mark.mpi
 def test_forms_keep_their_names_and_shapes(shared_tmp_path):
     problem = cases.forms()
     kept = cases.forms().solve(2, save_at="steps")
@@ -88,6 +89,7 @@ def test_forms_keep_their_names_and_shapes(shared_tmp_path):
         assert_allclose(grid["q"], q, atol=1e-12)
 
 
+@pytest.mark.mpi
 def test_parts_of_a_mixed_space_on_a_mesh_that_moves(shared_tmp_path):
     square = mesh.create_unit_square(WORLD, 3, 3)
     cell = square.basix_cell()
@@ -163,6 +165,7 @@ def test_the_manual(run_page):
     assert_array_equal(steps[-1][0]["u"], solution.gather())
 
 
+@pytest.mark.mpi
 def test_bad_outputs_are_refused_and_an_older_series_stays(shared_tmp_path):
     path = shared_tmp_path / "run.xdmf"
     problem = cases.linear()

@@ -13,6 +13,7 @@ import numpy as np
 from dolfinx_netms.base.errors import InputError, require_count
 from dolfinx_netms.base.files import PathLike, writing
 from dolfinx_netms.base.parallel import on_root
+from dolfinx_netms.base.routing import Blocks
 from dolfinx_netms.io.stored.archive import Archive, create_archive, write_array
 from dolfinx_netms.io.stored.slices import read_rows, write_rows
 from dolfinx_netms.long_runs.store import CheckpointStore, Contents
@@ -42,12 +43,12 @@ class Checkpoint(CheckpointStore):
         return f"Checkpoint({str(self.path)!r}, every={self.every})"
 
     def _write(self, comm: MPI.Comm, path: Path, contents: Contents) -> None:
-        counts = {name: comm.allgather(len(lines)) for name, lines in contents.sliced.items()}
+        blocks = {name: Blocks(comm, len(lines)) for name, lines in contents.sliced.items()}
         header = {
             "format": _FORMAT,
             "version": VERSION,
             "shared": list(contents.shared),
-            "sliced": {name: sum(each) for name, each in counts.items()},
+            "sliced": {name: each.total for name, each in blocks.items()},
             "contents": contents.header,
         }
         with ExitStack() as files:
@@ -61,8 +62,9 @@ class Checkpoint(CheckpointStore):
             archive = on_root(comm, begin)
             with writing(path):
                 for name, lines in contents.sliced.items():
-                    numbers = sum(counts[name][: comm.rank]) + np.arange(len(lines))
-                    write_rows(comm, archive, name, lines, numbers, sum(counts[name]))
+                    write_rows(
+                        comm, archive, name, lines, blocks[name].numbers(), blocks[name].total
+                    )
             on_root(comm, files.close)
 
     def _read(self, comm: MPI.Comm, path: Path) -> Contents:
@@ -71,7 +73,7 @@ class Checkpoint(CheckpointStore):
             header, shared, counts = comm.bcast(on_root(comm, lambda: archive and archive.small()))
             sliced = {}
             for name, count in counts.items():
-                numbers = np.arange(*(count * (comm.rank + k) // comm.size for k in (0, 1)))
+                numbers = Blocks.even(comm, count).numbers()
                 sliced[name] = read_rows(comm, archive, name, numbers, count)
         return Contents(header, shared, sliced)
 

@@ -118,7 +118,11 @@ def integrate(
     recorder = Records(wanted.quantities, 1, 0, wanted.datum)
     if past := path.resume(stepper.system):
         progress, initial = past
+        for observer in wanted.observers:
+            observer.observe(0, slice(0, 1), Advance(stepper.system, state))
         state = State.of_values(path.step_times[-1], state.instant, initial[:, None])
+        for observer in wanted.observers:
+            observer.observe(path.steps, slice(0, 1), Advance(stepper.system, state))
     else:
         progress = Progress()
         path.step_times.append(start)
