@@ -10,7 +10,6 @@ from dolfinx_netms.base.resources import report_progress
 from dolfinx_netms.long_runs.digests import Digest, of_table
 from dolfinx_netms.long_runs.files import Request, RunFiles, Subject
 from dolfinx_netms.long_runs.journal import NOT_KEPT, Entry, Journal
-from dolfinx_netms.network.graph import Network
 from dolfinx_netms.stepping.backward_euler import Advance
 from dolfinx_netms.stepping.march import march
 from dolfinx_netms.stepping.modal import Path
@@ -108,7 +107,7 @@ class LongRun:
             records.values[..., : known.shape[-1]] = known
         self._watches = watches
         # Whether a reduced space has served is judged on a step in it, so the last is taken again.
-        is_reduced = not isinstance(workspace.model, Network)
+        is_reduced = workspace.space_for(run.first.equations)[0].is_reduced
         reached = {self._reached(load) for load in range(len(run.loads))}
         self._most_done = steps - (is_reduced and steps - 1 not in reached and steps > 1)
         with self._files.running(watches):
