@@ -27,7 +27,6 @@ def on_first_rank(work):
 
 
 @pytest.mark.mpi
-@pytest.mark.three_ranks
 @pytest.mark.parametrize("kind", cases.KINDS)
 def test_equal_steps_go_on_with_other_ranks(shared_tmp_path, kind):
     checkpoint = netms.Checkpoint(shared_tmp_path / "run.npz", every=2)
@@ -298,7 +297,7 @@ def test_files_that_are_no_checkpoints_are_refused_and_kept(tmp_path):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("kind", ["linear", "mixed"])
+@pytest.mark.parametrize("kind", [pytest.param("linear", marks=pytest.mark.three_ranks), "mixed"])
 def test_version_1_goes_on(shared_tmp_path, kind):
     """The fixtures were written on two ranks, by this call with three steps."""
     path = shared_tmp_path / "run.npz"
