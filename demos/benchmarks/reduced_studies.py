@@ -1,5 +1,7 @@
 """The nonlinear studies that reduced models are measured on."""
 
+from itertools import product
+
 from mpi4py import MPI
 
 import numpy as np
@@ -45,7 +47,7 @@ def wavy(x, waves=5.0):
 class Uptake:
     """A solute fills a network and is taken up. Its two parameters each range over a decade."""
 
-    CORNERS = ((0.5, 0.1), (0.5, 1.0), (5.0, 0.1), (5.0, 1.0))
+    TRAINING = ((0.5, 0.1), (0.5, 1.0), (5.0, 0.1), (5.0, 1.0))
     UNSEEN = ((2.0, 0.3), (4.0, 0.15), (0.8, 0.6))
 
     def __init__(self, network, peclet=0.0):
@@ -79,11 +81,11 @@ def pressure_of(content):
 class Oxygen:
     """Blood brings oxygen to a cube of tissue. The parameters are its flow and the consumption."""
 
-    CORNERS = ((0.7, 0.7), (0.7, 1.3), (1.4, 0.7), (1.4, 1.3))
-    UNSEEN = ((1.0, 1.0), (0.8, 1.2), (1.25, 0.85))
+    TRAINING = tuple(product((0.7, 1.0, 1.4), (0.7, 1.0, 1.3)))
+    UNSEEN = ((1.15, 1.15), (0.8, 1.2), (0.85, 0.85))
     ARTERIAL = 0.9
     #: At the usual parameters the tissue takes this share of the oxygen, and the walls 10 mmHg.
-    EXTRACTED = 0.35
+    EXTRACTED = 0.25
     USUAL = 3e3
 
     def __init__(self, network, cells):

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.base.parallel import global_norm, global_sum
 from dolfinx_netms.equations.records import Quantity, Rate, Record
-from dolfinx_netms.network.graph import Network
+from dolfinx_netms.network.graph import Network, Nodes
 from dolfinx_netms.stepping.march import values_at
 from dolfinx_netms.stepping.observers import Records
 from dolfinx_netms.stepping.run import Accuracy, Run
@@ -36,7 +36,7 @@ class Recorded:
 def with_fixed_nodes(network: Network, record: Record) -> Record:
     """The same record, whatever happens to the user's markers and arrays. Collective."""
 
-    def marker(mask: Mask) -> object:
+    def marker(mask: Mask) -> Nodes:
         return lambda x: mask
 
     def fixed(quantity: Quantity) -> Quantity:

@@ -42,6 +42,11 @@ def read_only(array: npt.NDArray[Any]) -> npt.NDArray[Any]:
     return view
 
 
+def nan_as_zero(values: Floats) -> Floats:
+    """The values with zero where they are undetermined; the same array if none is."""
+    return np.nan_to_num(values) if np.isnan(values.sum()) else values
+
+
 def sum_by(keys: Indices, values: Floats, count: int) -> Floats:
     """The sum of the values of each key in range(count)."""
     return np.bincount(keys, values, minlength=count).astype(np.float64, copy=False)

@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_netms.base.arrays import Floats, Indices, sum_by
+from dolfinx_netms.base.arrays import Floats, Indices, scale_rows, sum_by
 from dolfinx_netms.base.petsc import create_matrix, local_rows, product
 from dolfinx_netms.equations.unknowns import Unknown, Values
 from dolfinx_netms.linalg.matrix import net_outflow
@@ -130,6 +130,22 @@ class GraphBlock(Block):
         if self.diagonal is not None:
             losses += self.diagonal * u
         return {self.unknown: losses}
+
+    def times_columns(self, block: Floats) -> Floats:
+        """Its product with each column of a block of its unknown's values, none of them NaN."""
+        losses = 0.0 if self.diagonal is None else self.diagonal
+        if self.conductance is None and self.drift is None:
+            return scale_rows(np.asarray(losses), block)
+        edges = self.network.touching_edges
+        values = np.ascontiguousarray(self.network.with_ghosts(block))
+        drops = values.take(edges[:, 0], axis=0) - values.take(edges[:, 1], axis=0)
+        forward, backward = self._both_ways(slice(None))
+        if not self.is_transposed:
+            forward, backward, losses = backward, forward, losses - self._net_inflow
+        entries = (np.column_stack([forward, -backward]).ravel(), edges.ravel())
+        starts = np.arange(0, edges.size + 1, 2, dtype=edges.dtype)
+        at_ends = sparse.csc_array((*entries, starts), (len(values), len(edges)))
+        return (at_ends @ drops)[: len(block)] + scale_rows(np.asarray(losses), block)
 
     def outflow(self, u: Floats) -> Floats:
         """What each of this rank's nodes loses along edges."""

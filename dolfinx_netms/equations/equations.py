@@ -201,17 +201,16 @@ class Equations:
         return self.with_nonlinear([term for term in terms if isinstance(term, NonlinearTerm)])
 
     def frozen(
-        self, y: Floats, before: Floats | None, dt: float, *, slopes: bool = True
+        self, y: Floats, before: Floats | None, dt: float, *, in_full: bool = True
     ) -> "Equations":
         """The same at the end of a step. F then includes what nonlinear terms store over it.
 
-        A steady state keeps its Jacobian too, unless its ``slopes`` will not be wanted.
+        Only ``in_full`` does a steady state keep its Jacobian too.
         """
-        slopes = slopes and dt == np.inf
         values = self.unknowns.split(y)
         earlier = None if before is None else self.unknowns.split(before)
         return self.with_nonlinear(
-            [FrozenTerm(t, values, earlier, dt, slopes) for t in self.nonlinear]
+            [FrozenTerm(t, values, earlier, dt, in_full) for t in self.nonlinear]
         )
 
     def adjoint(self, y: Floats) -> "Equations":

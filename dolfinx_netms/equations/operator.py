@@ -45,13 +45,6 @@ class Operator:
     def __iter__(self) -> Iterator[tuple[float, Block]]:
         return ((factor, block) for factor, blocks, _ in self.summands for block in blocks)
 
-    def groups(self) -> Iterator[tuple[float, tuple[Block, ...]]]:
-        """Multiples of blocks to project together. A form that changes leaves the graphs alone."""
-        for factor, blocks, _ in self.summands:
-            if on_graphs := tuple(block for block in blocks if block.on_graph):
-                yield factor, on_graphs
-            yield from ((factor, (block,)) for block in blocks if not block.on_graph)
-
     @property
     def is_symmetric(self) -> bool:
         """Whether each of its blocks is."""

@@ -1,8 +1,11 @@
 """The contract of a term: one summand of dS(y)/dt + F(y) = f."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 from dolfinx_netms.base.arrays import Floats, Mask
 from dolfinx_netms.equations.blocks import DOUBLE, Block, GraphBlock, SparseBlock
@@ -67,6 +70,8 @@ class NonlinearTerm(Term, ABC):
         stores: Whether it has a :meth:`storage`.
         carries: Whether it has a :meth:`secant`.
         varies: Whether it depends on time.
+        is_uniform: Whether its law is known to be the same everywhere, so that no sample misses a
+            place where it differs. It can then be :meth:`pinned`.
         mode: Which of its forms this is, if it switches between several.
         precision: The round-off of its results.
     """
@@ -75,6 +80,7 @@ class NonlinearTerm(Term, ABC):
     stores = False
     carries = False
     varies = False
+    is_uniform = False
     mode: Hashable = None
     precision = DOUBLE
 
@@ -113,6 +119,10 @@ class NonlinearTerm(Term, ABC):
         """What it takes from a solution's own balance, as opposed to feeding it from outside."""
         return self.residual(values)
 
+    def pinned(self) -> Callable[[], AbstractContextManager[None]]:
+        """Makes contexts in which it is as it is now. They leave the user's objects unchanged."""
+        raise NotImplementedError
+
     def shown(self) -> Values:
         """The values that the user's own objects hold, for the unknowns that have any."""
         return {}
@@ -142,32 +152,40 @@ class FrozenTerm(NonlinearTerm):
         values: The values then.
         before: Those at the start of the step, or None if nothing is stored over it.
         dt: Its length.
-        slopes: Whether to keep what sensitivities need.
-
-    Attributes:
-        gains: The part of its residual that is stored.
+        in_full: Whether to keep what a steady state's sensitivities need, and to put nothing off.
     """
 
     def __init__(
-        self, term: NonlinearTerm, values: Values, before: Values | None, dt: float, slopes: bool
+        self, term: NonlinearTerm, values: Values, before: Values | None, dt: float, in_full: bool
     ) -> None:
         super().__init__(term.stiffness, term.mass)
         self.ties = term.ties
         self.is_coupling = term.is_coupling
-        self.gains = {}
-        self._losses = dict(term.balanced_by(values))
-        if before is not None and term.stores:
-            # In this order the user's objects are left with the newer values.
-            old, new = term.storage(before), term.storage(values)
-            for unknown, amounts in new.items():
-                gain = self.gains[unknown] = (amounts - old[unknown]) / dt
-                self._losses[unknown] = self._losses.get(unknown, 0.0) + gain
+        self.is_uniform = term.is_uniform
+        self._rates: tuple[Values, Values] | Callable[[], tuple[Values, Values]]
+        if term.is_uniform and not in_full:
+            term.show(values)
+            kept = {unknown: own.copy() for unknown, own in values.items()}
+            self._rates = partial(_pinned_rates, term.pinned(), term, kept, before, dt)
+        else:
+            self._rates = _rates(term, values, before, dt)
+        slopes = in_full and dt == float("inf")
         self._secant = term.secant(values)
         self._jacobian = term.jacobian(values, 0.0) if slopes else ()
         self._by_conductance = term.flux_by_conductance(values) if slopes else 0.0
 
+    def _worked_out(self) -> tuple[Values, Values]:
+        if callable(self._rates):
+            self._rates = self._rates()
+        return self._rates
+
+    @property
+    def gains(self) -> Values:
+        """The part of its residual that is stored. Collective."""
+        return self._worked_out()[1]
+
     def residual(self, values: Values) -> Values:
-        return self._losses
+        return self._worked_out()[0]
 
     def jacobian(self, values: Values, shift: float) -> Sequence[Block]:
         return self._jacobian
@@ -177,3 +195,25 @@ class FrozenTerm(NonlinearTerm):
 
     def flux_by_conductance(self, values: Values) -> Floats | float:
         return self._by_conductance
+
+
+def _rates(
+    term: NonlinearTerm, values: Values, before: Values | None, dt: float
+) -> tuple[Values, Values]:
+    """What a term takes from each row over a step, and the part of that which it stores."""
+    losses = dict(term.balanced_by(values))
+    gains = {}
+    if before is not None and term.stores:
+        # In this order the user's objects are left with the newer values.
+        old, new = term.storage(before), term.storage(values)
+        for unknown, amounts in new.items():
+            gains[unknown] = (amounts - old[unknown]) / dt
+            losses[unknown] = losses.get(unknown, 0.0) + gains[unknown]
+    return losses, gains
+
+
+def _pinned_rates(
+    pinned: Callable[[], AbstractContextManager[None]], *step: Any
+) -> tuple[Values, Values]:
+    with pinned():
+        return _rates(*step)

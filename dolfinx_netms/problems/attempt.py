@@ -7,7 +7,6 @@ from weakref import ref
 
 from dolfinx_netms.analysis.estimate import ErrorEstimate
 from dolfinx_netms.base.arrays import Floats
-from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.equations.records import Record
 from dolfinx_netms.long_runs.long_run import LongRun
 from dolfinx_netms.network.graph import Network
@@ -15,7 +14,7 @@ from dolfinx_netms.problems.models import Model, network_of
 from dolfinx_netms.problems.snapshots import SnapshotSpace
 from dolfinx_netms.problems.solution import History, Origin, Solution
 from dolfinx_netms.stepping.backward_euler import StepFailure
-from dolfinx_netms.stepping.guard import WARNING_LEVEL, Guard
+from dolfinx_netms.stepping.guard import WARNING_LEVEL, End, Guard
 from dolfinx_netms.stepping.march import march
 from dolfinx_netms.stepping.observers import Records, SavedStates, Watch
 from dolfinx_netms.stepping.run import Accuracy, Run
@@ -115,7 +114,7 @@ class Attempt:
         else:
             march(*given, [self._saved, self._records, *self._watches])
 
-    def _end(self, load: int) -> tuple[Floats, Equations] | None:
+    def _end(self, load: int) -> End:
         """The last values and their frozen equations, if those were saved."""
         last = len(self._task.times) - 1
         if last < 0 or not (self._task.run.grid.is_steady or last in self._saved.balances[load]):

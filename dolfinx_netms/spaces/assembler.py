@@ -63,8 +63,16 @@ class Assembler:
         def project(blocks: tuple[Block, ...]) -> sparse.csr_array:
             return self._total(self._products(Operator.of(operator.unknowns, blocks)))
 
-        groups = operator.groups()
-        return self._total(factor * self._memo.get(group, project) for factor, group in groups)
+        def groups(blocks: tuple[Block, ...]) -> list[tuple[Block, ...]]:
+            # A form that changes in time must not have the network projected again.
+            on_graphs = tuple(block for block in blocks if block.on_graph)
+            return [on_graphs] * bool(on_graphs) + [(b,) for b in blocks if not b.on_graph]
+
+        return self._total(
+            factor * self._memo.get(group, project)
+            for factor, blocks, _ in operator.summands
+            for group in groups(blocks)
+        )
 
     def regular(self, rows: sparse.csr_array, idle: Mask | None = None) -> sparse.csr_array:
         """With a diagonal entry in some empty rows, or in all: their unknowns stay as they are."""

@@ -74,7 +74,10 @@ class CoarseSubspace:
 
     def prolong(self, x: Floats, others: Floats | None = None) -> Floats:
         """Rᵀ x. It comes before any other subspace of its unknown."""
-        return self._coarse.prolong(self._coarse.mass.join(x))
+        whole = self._coarse.mass.join(x)
+        if not whole.any():
+            return np.zeros((self.unknown.size, x.shape[1]), order="F")
+        return self._coarse.prolong(whole)
 
     def prolongation(self, wanted: Mask | None = None) -> sparse.csr_array:
         """This rank's rows of Rᵀ: all, or with those left empty that are not wanted."""

@@ -19,9 +19,10 @@ from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.parallel import global_any, global_sum
 from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.base.petsc import product
-from dolfinx_netms.equations.blocks import Block
+from dolfinx_netms.equations.blocks import Block, GraphBlock
 from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.equations.operator import Operator
+from dolfinx_netms.equations.unknowns import Unknown, Unknowns
 from dolfinx_netms.linalg.contract import Solver
 from dolfinx_netms.linalg.dense import DenseSolver
 from dolfinx_netms.spaces.memo import BlockMemo
@@ -31,7 +32,7 @@ from dolfinx_netms.spaces.ties import Ties
 #: A combination of unit vectors with a smaller squared norm than this is round-off.
 _DEPENDENT = 1e-11
 #: So many vectors at a time are multiplied by an operator.
-_COLUMNS = 16
+_COLUMNS = 12
 
 
 class Family(Protocol):
@@ -96,7 +97,7 @@ class GlobalSpace(SampledSpace):
 
     Args:
         equations: The equations.
-        families: The vectors, on ranges of rows that do not overlap.
+        families: The vectors, on ranges of whole unknowns that do not overlap, and that cover all.
         witnesses: More vectors to test with. Their equations come last and are not solved, and
             their unknowns stay zero: a residual then shows what they see of it.
 
@@ -118,6 +119,7 @@ class GlobalSpace(SampledSpace):
         self._ties = Ties(equations.unknowns, [tie.trace for tie in equations.ties])
         self._families = families
         self._witnesses = witnesses
+        self._family_of = _families_by_unknown(equations.unknowns, families)
         # A demand holds its bound by a huge conductance, which must stay in a row of its own.
         self._leaders = np.flatnonzero(equations.fed & equations.free)
         counts = comm.allgather(len(self._leaders))
@@ -155,13 +157,17 @@ class GlobalSpace(SampledSpace):
     def restrict(self, pattern: Pattern) -> Floats:
         if self._ties.traces or isinstance(pattern.rows, slice):
             return self.restrict_block(pattern.dense(self._unknowns.size)[:, None])[:, 0]
-        rows, values = pattern.rows, (pattern.values * self._is_kept[pattern.rows])[:, None]
+        values = pattern.values * self._is_kept[pattern.rows]
+        return self._restrict_at(pattern.rows, values[:, None])[:, 0]
+
+    def _restrict_at(self, rows: Indices, values: Floats) -> Floats:
+        """For columns that are zero but at some rows which are kept, if there are no ties."""
 
         def products(family: Family) -> Floats:
             inside, places = _within(family.rows, rows)
             return family.products(places, values[inside])
 
-        return self._joined(list(map(products, self._tests)), np.zeros((0, 1)))[:, 0]
+        return self._joined(list(map(products, self._tests)), values[:0])
 
     def restrict_block(self, rates: Floats) -> Floats:
         """Pᵀ times each column of a block, which it overwrites."""
@@ -188,8 +194,12 @@ class GlobalSpace(SampledSpace):
     def prolong(self, x: Floats) -> Floats:
         size = self._unknowns.size
         triples = zip(self._families, self._combinations, self.parts, strict=False)
-        shares = [(family.rows, family.combine(c @ x[part])) for family, c, part in triples]
-        if len(shares) == 1 and len(shares[0][1]) == size:
+        shares = [
+            (family.rows, family.combine(c @ x[part]))
+            for family, c, part in triples
+            if x[part].any()
+        ]
+        if len(shares) == len(self._families) == 1 and len(shares[0][1]) == size:
             y = shares[0][1]
         else:
             y = np.zeros((size, x.shape[1]), order="F")
@@ -206,10 +216,11 @@ class GlobalSpace(SampledSpace):
         return self._ties.follow(y.copy(), -1.0)
 
     def nearest(self, y: Floats) -> Floats:
-        own = y * self._is_kept
+        own = y.copy()
+        own[self._masked] = 0.0
         own[self._leaders] = y[self._leaders]
         x = np.zeros(self.size)
-        if global_any(self._comm, own):
+        if global_any(self._comm, own != 0):
             x[: self.num_reduced] = self.restrict_block(own[:, None])[: self.num_reduced, 0]
         return x
 
@@ -217,27 +228,55 @@ class GlobalSpace(SampledSpace):
         return left.T @ right
 
     def project(self, operator: Operator) -> "DenseMatrix":
-        def products(blocks: tuple[Block, ...]) -> Floats:
-            return self._products(Operator.of(operator.unknowns, blocks))
-
         entries = np.zeros((self.size, self.size))
-        for factor, group in operator.groups():
-            entries += factor * self._memo.get(group, products)
+        for factor, block in operator:
+            entries += factor * self._memo.get((block,), self._products)
         return DenseMatrix(entries, self.num_reduced)
 
-    def _products(self, operator: Operator) -> Floats:
+    def _products(self, blocks: tuple[Block, ...]) -> Floats:
+        (block,) = blocks
+        if isinstance(block, GraphBlock) and not self._ties.traces:
+            return self._graph_products(block)
         entries = np.zeros((self.size, self.size))
-        for columns, block in self._functions():
-            for column in block.T:
-                column[:] = operator @ column
-            entries[:, columns] = self.restrict_block(block)
+        operator = Operator.of(self._unknowns, blocks)
+        for columns, functions in self._functions():
+            images = np.array([operator @ each for each in functions.T]).T
+            entries[:, columns] = self.restrict_block(images)
+        return entries
+
+    def _graph_products(self, block: GraphBlock) -> Floats:
+        """A study may change the flow in every run, so this touches no more than it must."""
+        entries = np.zeros((self.size, self.size))
+        rows = self._unknowns.rows(block.unknown)
+        number = self._family_of[block.unknown]
+        family = self._families[number]
+        combinations = self._combinations[number]
+        part = self.parts[number]
+        own = slice(rows.start - family.rows.start, rows.stop - family.rows.start)
+        masked = np.flatnonzero(~self._is_kept[rows])
+        if (nodes := _few_nodes(block)) is not None and block.diagonal is not None:
+            nodes = np.setdiff1d(nodes, masked)
+            images = block.diagonal[nodes, None] * (family.at(own.start + nodes) @ combinations)
+            entries[:, part] = self._restrict_at(rows.start + nodes, images)
+            return entries
+        for first in range(0, part.stop - part.start, _COLUMNS):
+            functions = family.combine(combinations[:, first : first + _COLUMNS])[own]
+            functions[masked] = 0.0
+            images = block.times_columns(functions)
+            images[masked] = 0.0
+            products = [np.zeros((each.count, images.shape[1])) for each in self._families]
+            products[number] = family.products(own, images)
+            products += [self._witnesses.products(rows, images)] if self._witnesses else []
+            columns = slice(part.start + first, part.start + first + images.shape[1])
+            entries[:, columns] = self._joined(products, images[:0])
         return entries
 
     def _functions(self) -> Iterator[tuple[slice, Floats]]:
-        """The columns of P, a few at a time."""
-        for first in range(0, self.num_reduced, _COLUMNS):
-            columns = slice(first, min(first + _COLUMNS, self.num_reduced))
-            yield columns, self.prolong(np.eye(self.size, columns.stop - first, -first))
+        """The columns of P, a few of one family at a time."""
+        for part in self.parts:
+            for first in range(part.start, part.stop, _COLUMNS):
+                columns = slice(first, min(first + _COLUMNS, part.stop))
+                yield columns, self.prolong(np.eye(self.size, columns.stop - first, -first))
 
     def whole(self, x: Floats) -> Floats:
         return x
@@ -261,6 +300,25 @@ class GlobalSpace(SampledSpace):
 
     def solver_of(self, entries: Entries, settings: SolverSettings) -> Solver:
         return DenseSolver(entries, self.num_reduced)
+
+
+def _families_by_unknown(unknowns: Unknowns, families: Sequence[Family]) -> dict[Unknown, int]:
+    """The number of the one that has each unknown's rows. Collective."""
+    found = {}
+    for unknown in unknowns:
+        rows = unknowns.rows(unknown)
+        # A rank that has none of its rows cannot tell.
+        lacks = [not (f.rows.start <= rows.start and rows.stop <= f.rows.stop) for f in families]
+        found[unknown] = int(np.argmin(global_sum(unknowns.comm, np.array(lacks, dtype=int))))
+    return found
+
+
+def _few_nodes(block: GraphBlock) -> Indices | None:
+    """The nodes that it acts at, if it has no edges and these are few. Collective."""
+    if block.conductance is not None or block.drift is not None or block.diagonal is None:
+        return None
+    nodes = np.flatnonzero(block.diagonal)
+    return None if global_any(block.unknown.comm, 10 * len(nodes) > block.unknown.size) else nodes
 
 
 def _within(rows: slice, numbers: Indices) -> tuple[np.ndarray, Indices]:

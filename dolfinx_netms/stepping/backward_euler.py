@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.arrays import Floats, nan_as_zero
 from dolfinx_netms.base.errors import ConvergenceError
 from dolfinx_netms.base.resources import report_progress
 from dolfinx_netms.stepping.extrapolation import Extrapolation
@@ -73,7 +73,7 @@ def nothing_stored(system: System, loads: int) -> Stored:
 def nearest_unknowns(step: Step, y: Floats) -> Floats:
     """The unknowns of a step of one load whose values are about the given ones. Collective."""
     lift = step.values(np.zeros(step.system.space.local_size))
-    return step.system.space.nearest(np.nan_to_num(y) - lift)[:, None]
+    return step.system.space.nearest(np.subtract(nan_as_zero(y), lift, out=lift))[:, None]
 
 
 def backward_euler(

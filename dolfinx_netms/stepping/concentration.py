@@ -155,7 +155,7 @@ class ConcentrationWatch:
         comm = self._network.comm
         length = self._times[-1] - self._times[0]
         # Runs of about the same length share the response.
-        shift = 0.0 if self._steady else 2.0 ** -np.round(np.log2(length))
+        shift = 0.0 if self._steady else 2.0 ** -round(float(np.log2(length)))
         work = partial(_peak, equations, moment.concentrated, shift)
         peak = system.remembered(f"peak {shift}", moment.pattern, work)
         state = moment.state.single(moment.column)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.arrays import Floats, nan_as_zero
 from dolfinx_netms.base.errors import warn
 from dolfinx_netms.base.parallel import global_norm
 from dolfinx_netms.base.patterns import Pattern
@@ -27,6 +27,9 @@ _BLAMED_SHARE = 0.5
 _NEGLIGIBLE = 5e-4
 #: A sample that is to blame learns from at most so many of the run's states.
 _LESSONS = 8
+
+#: A run's last values and their frozen equations, if they are at hand.
+type End = tuple[Floats, Equations] | None
 
 
 class Guard:
@@ -70,7 +73,7 @@ class Guard:
     def judge(
         self,
         times: Floats,
-        ends: Sequence[tuple[Floats, Equations] | None] = (),
+        ends: Sequence[End] = (),
         *,
         has_records: bool,
     ) -> bool:
@@ -78,38 +81,52 @@ class Guard:
 
         Args:
             times: The saved times.
-            ends: Each load's last values and frozen equations, if they are at hand.
+            ends: That of each load.
             has_records: Whether every step counts.
         """
         is_blamed = False
         for load, advance in self._last.items():
-            indicator = self._indicators[load]
-            space = advance.state.space
-            sample = advance.system.sample
-            missed = None
-            if sample is not None:
-                step = SampledStep.of(_step_to(advance), sample)
-                rates = _nonlinear_rates(advance.state, ends[load] if ends else None)
-                sampled = step.nonlinear_rates(advance.state.x[:, 0], 1.0, 0.0)
-            if isinstance(space, SnapshotModes):
-                if sample is not None:
-                    missed = space.witnessed(rates) - sampled[space.num_solved :]
-                self.indicators[load] = total = indicator.value(
-                    times, missed, each_step=has_records
-                )
-                error = 0.0 if missed is None else indicator.relative(missed)
-                allowed = max(_NEGLIGIBLE, _BLAMED_SHARE * total)
-            elif sample is not None:
-                missed = sample.space.restrict(Pattern.of(rates)) - sampled
-                error = _effect(step, advance.state, missed, indicator.duration(advance.state))
-                self._sample_error = max(self._sample_error, error)
-                allowed = WARNING_LEVEL
-            if sample is not None and not error <= allowed:
+            end = ends[load] if ends else None
+            if isinstance(advance.state.space, SnapshotModes):
+                is_spoilt = self._judge_snapshots(load, times, end, has_records)
+            else:
+                is_spoilt = self._judge_multiscale(load, end)
+            if is_spoilt and (sample := advance.system.sample):
                 is_blamed = True
                 states = [advance.state, *self._lessons[load][:-1]]
                 with advance.state.instant.equations.keeping_shown():
-                    sample.learn(np.nan_to_num(each.values()[:, 0]) for each in states)
+                    sample.learn(nan_as_zero(each.values()[:, 0]) for each in states)
         return is_blamed
+
+    def _judge_snapshots(self, load: int, times: Floats, end: End, has_records: bool) -> bool:
+        system, state, _ = advance = self._last[load]
+        indicator = self._indicators[load]
+        space = state.space
+        assert isinstance(space, SnapshotModes)
+        if system.sample is None:
+            self.indicators[load] = indicator.value(times, None, each_step=has_records)
+            return False
+        step = _sampled_step(advance)
+        watched = slice(space.num_solved, None)
+        uniform, draws = system.sample.of_uniform(step.values(state.x[:, 0]))
+        sampled = step.nonlinear_rates(state.x[:, 0], 1.0, 0.0) - uniform
+        missed = space.witnessed(_nonlinear_rates(state, end, uniform=False)) - sampled[watched]
+        noise = np.sqrt(np.mean(draws[:, watched] ** 2, axis=0))
+        seen = indicator.value(times, missed, each_step=has_records)
+        self.indicators[load] = total = float(np.hypot(seen, indicator.relative(noise)))
+        error = indicator.relative(np.hypot(missed, noise))
+        return not error <= max(_NEGLIGIBLE, _BLAMED_SHARE * total)
+
+    def _judge_multiscale(self, load: int, end: End) -> bool:
+        system, state, _ = advance = self._last[load]
+        if system.sample is None:
+            return False
+        step = _sampled_step(advance)
+        exact = system.space.restrict(Pattern.of(_nonlinear_rates(state, end, uniform=True)))
+        missed = exact - step.nonlinear_rates(state.x[:, 0], 1.0, 0.0)
+        error = _effect(step, state, missed, self._indicators[load].duration(state))
+        self._sample_error = max(self._sample_error, error)
+        return not error <= WARNING_LEVEL
 
     def warn_if_exceeded(self) -> None:
         """After :meth:`judge`, say so if the result cannot be trusted."""
@@ -129,21 +146,25 @@ class Guard:
             )
 
 
-def _step_to(advance: Advance) -> Step:
+def _sampled_step(advance: Advance) -> SampledStep:
     """The step that ends in a state, as far as its nonlinear terms need it."""
-    state = advance.state
-    return Step(advance.system, state.instant, state.time, np.inf, 0 * state.x, state.levels)
+    system, state, _ = advance
+    assert system.sample is not None
+    step = Step(system, state.instant, state.time, np.inf, 0 * state.x, state.levels)
+    return SampledStep.of(step, system.sample)
 
 
-def _nonlinear_rates(state: State, end: tuple[Floats, Equations] | None) -> Floats:
-    """The nonlinear part of F over all items."""
-    y, equations = end or (state.values()[:, 0], state.instant.equations)
-    y = y if end else np.nan_to_num(y)
+def _nonlinear_rates(state: State, end: End, *, uniform: bool) -> Floats:
+    """The nonlinear part of F over all items, with or without the uniform terms."""
+    y, equations = end or (nan_as_zero(state.values()[:, 0]), state.instant.equations)
+    values = equations.unknowns.split(y[: equations.size])
+    if end is None:
+        equations.show(y)
     rates = np.zeros(equations.size)
-    equations.add_nonlinear(rates, y[: equations.size], 0.0)
     for term in equations.nonlinear:
-        if isinstance(term, FrozenTerm):
-            equations.unknowns.add(rates, term.gains, -1.0)
+        if uniform or not term.is_uniform:
+            equations.unknowns.add(rates, term.residual(values))
+            equations.unknowns.add(rates, term.gains if isinstance(term, FrozenTerm) else {}, -1.0)
     return rates
 
 
@@ -152,7 +173,8 @@ def _effect(step: SampledStep, state: State, missed: Floats, duration: float) ->
     lasting = replace(step, dt=duration or np.inf)
     point = lasting.values(state.x[:, 0])
     try:
-        change = lasting.moved(SampledLinearisation.at(lasting, point).solver.solve(missed))
+        jacobian = SampledLinearisation.kept(lasting) or SampledLinearisation.at(lasting, point)
+        change = lasting.moved(jacobian.solver.solve(missed))
     except NoConvergence:
         return np.inf
     comm = state.instant.equations.unknowns.comm

@@ -33,6 +33,8 @@ _NEAR = 0.05
 _STALLED = 0.7
 #: The share of an error that an iteration is taken to leave, until that has been seen.
 _UNSEEN = 0.5
+#: A sampled step takes a last correction of up to so many tolerances on trust.
+_UNCHECKED = 30
 
 
 @dataclass
@@ -165,10 +167,20 @@ class Iteration:
     ) -> Trial | None:
         if self._is_linear:
             return Trial()
+        if self._is_sure(jacobian, size):
+            is_watched = self._step.system.space.is_dense
+            return Trial(1.0, residual + jacobian.image(self._step, moved) if is_watched else None)
         is_small = size <= self._acceptable
         return self._known.search.search(
             self._step, jacobian, self._y, residual, moved, is_fresh=is_fresh, is_small=is_small
         )
+
+    def _is_sure(self, jacobian: Linearisation, size: float) -> bool:
+        """Whether a correction is the last. Confirming that is half of a sampled step's work."""
+        rate = self._known.rate
+        tol = self._tol(jacobian)
+        is_last = size <= _UNCHECKED * tol and size * rate < tol / 2
+        return self._step.system.sample is not None and rate < _UNSEEN / 2 and is_last
 
     def _is_done(
         self, jacobian: Linearisation, trial: Trial, size: float, forcing: float, is_fresh: bool
@@ -182,7 +194,9 @@ class Iteration:
         if self._last:
             known.rate = size / self._last
             known.is_slow = known.rate > _SLOW + forcing and not (is_fresh or self._is_linear)
-        if size < _NEAR and not policy.is_tiny(self._step.system.space.size):
+        if size < _NEAR and (
+            self._step.system.sample or not policy.is_tiny(self._step.system.space.size)
+        ):
             self._is_cold = False
         tol = self._tol(jacobian)
 

@@ -36,6 +36,7 @@ class Newton:
         self.tol = tol
         self._balanced = balanced
         self._experience = Experience()
+        self._is_first = True
 
     def solve(self, step: Step, guess: Floats | None = None) -> State:
         """The state at the end of a step, from unknowns near it. A linear one needs none."""
@@ -59,6 +60,9 @@ class Newton:
             sample.read_coefficients()
         point = step.values(x)
         sample.fit_tangents(point)
+        if self._is_first:
+            self._is_first = False
+            self._experience.jacobian = SampledLinearisation.kept(step)
         tol = min(self.tol or np.inf, sample.space.sampled_tol)
         for _ in range(_MOST_FITS):
             self._experience.search.restart()

@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.arrays import Floats, nan_as_zero
 from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.equations.records import Functional, Quantity
@@ -100,11 +100,11 @@ def saved_state(advance: Advance, load: int, y: Floats) -> tuple[Floats, Balance
     couplings = [term for term in equations.terms if term.is_coupling]
     if equations.is_linear and not couplings:
         return y, balance
-    known = np.nan_to_num(y)
+    known = nan_as_zero(y)
     if not equations.is_linear:
         earlier = None if before is None or equations.stores_linearly else before.values()[:, load]
         is_dense = state.space is not None and state.space.is_dense
-        frozen = equations.frozen(known, earlier, state.dt, slopes=not is_dense)
+        frozen = equations.frozen(known, earlier, state.dt, in_full=not is_dense)
         balance = replace(balance, instant=replace(instant, equations=frozen))
     split = equations.unknowns.split
     surplus = split(balance.surplus(known)) if couplings and equations.ties else {}

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats, Indices
-from dolfinx_netms.linalg.contract import BreakdownError
-from dolfinx_netms.spaces.space import Entries, SampledSpace
+from dolfinx_netms.linalg.contract import BreakdownError, Solver
+from dolfinx_netms.spaces.space import Entries
 from dolfinx_netms.stepping.linearisation import Linearisation, NoConvergence
 from dolfinx_netms.stepping.step import Step
 from dolfinx_netms.systems.sampling.sample import Sample
@@ -73,8 +73,10 @@ class SampledStep(Step):
 class SampledLinearisation(Linearisation):
     """Its Jacobian, which is a projected matrix from the start."""
 
-    entries: Entries
-    _space: SampledSpace
+    def __init__(self, step: SampledStep, entries: Entries, solver: Solver) -> None:
+        super().__init__(step, step.system.operator(step.shift), solver)
+        self.entries = entries
+        self._space = step.sample.space
 
     @classmethod
     def at(cls, step: Step, y: Floats) -> "SampledLinearisation":
@@ -89,10 +91,14 @@ class SampledLinearisation(Linearisation):
             solver = step.sample.space.solver_of(entries, system.workspace.settings)
         except BreakdownError as error:
             raise NoConvergence(f"on the reduced space, {error}") from error
-        linearisation = cls(step, system.operator(step.shift), solver)
-        linearisation.entries = entries
-        linearisation._space = step.sample.space
-        return linearisation
+        step.sample.keep(step.shift, (entries, solver))
+        return cls(step, entries, solver)
+
+    @classmethod
+    def kept(cls, step: SampledStep) -> "SampledLinearisation | None":
+        """The last that any run on the same sample had for such a step."""
+        found = step.sample.kept(step.shift)
+        return cls(step, *found) if found else None
 
     def defect(self) -> float:
         return 0.0

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_netms.base.arrays import Floats, Indices
+from dolfinx_netms.base.arrays import Floats, Indices, nan_as_zero
 from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.systems.inputs import Instant
@@ -80,7 +80,7 @@ class Step:
 
     def state(self, x: Floats, known: Floats | None = None) -> State:
         """The state at its end that has some unknowns."""
-        levels = np.nan_to_num(self.levels)
+        levels = nan_as_zero(self.levels)
         return State(self.time, self.instant, self.system.space, x, levels, self.dt, known)
 
     def values(self, x: Floats) -> Floats:

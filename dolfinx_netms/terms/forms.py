@@ -1,8 +1,9 @@
 """A continuum as terms: linear UFL forms, or residuals with their exact derivatives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from functools import cache, cached_property
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache, cached_property, partial
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -241,6 +242,26 @@ class _Differentiated:
                     self.derivatives[row, column] = compiled(derivative, name, entity_maps)
 
 
+def _is_uniform(form: ufl.Form, unknowns: Sequence[fem.Function]) -> bool:
+    """Whether it is on one mesh, and has no coefficient that may vary from place to place."""
+    has_places = ufl.algorithms.extract_type(form, ufl.classes.SpatialCoordinate)
+    is_plain = len(ufl.domain.extract_domains(form)) == 1 and not has_places
+    return is_plain and all(any(each is f for f in unknowns) for each in form.coefficients())
+
+
+@contextmanager
+def _swapped(arrays: Sequence[np.ndarray], others: Sequence[np.ndarray]) -> Iterator[None]:
+    """Let some arrays hold other values in the block."""
+    own = [each.copy() for each in arrays]
+    try:
+        for array, values in zip(arrays, others, strict=True):
+            array[...] = values
+        yield
+    finally:
+        for array, values in zip(arrays, own, strict=True):
+            array[...] = values
+
+
 class ResidualForms(Continuum, NonlinearTerm):
     """``d storage(p; v)/dt + F(p; v) = 0``, for the user's own functions p."""
 
@@ -269,6 +290,9 @@ class ResidualForms(Continuum, NonlinearTerm):
             raise InputError(f"unknown {missing.pop()} has no form")
         self.dofs = Dofs(spaces, comm)
         self.stores = bool(self._storage.forms)
+        given = [*self._flux.given.values(), *self._storage.given.values()]
+        self._constants = [each for form in given for each in form.constants()]
+        self.is_uniform = all(_is_uniform(form, functions) for form in given)
         self.precision = max(float(np.finfo(form.dtype).eps) for form in forms.values())
 
     def term(self) -> Term:
@@ -304,6 +328,12 @@ class ResidualForms(Continuum, NonlinearTerm):
 
     def item_sums(self) -> Sequence[ItemSum] | None:
         return self._item_sums
+
+    def pinned(self) -> Callable[[], AbstractContextManager[None]]:
+        meshes = [function.function_space.mesh for function in self._functions.values()]
+        arrays = [each.value for each in self._constants] + [m.geometry.x for m in meshes]
+        arrays += [function.x.array for function in self._functions.values()]
+        return partial(_swapped, arrays, [each.copy() for each in arrays])
 
     def _vectors(self, forms: _Differentiated, values: Values) -> Values:
         self.show(values)

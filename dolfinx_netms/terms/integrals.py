@@ -212,9 +212,10 @@ class _CellTensors:
             return fem.create_form(kernel, spaces, excerpt.mesh, regions, self._copies, constants)
 
         self._vector, *matrices = map(on_excerpt, kernels)
-        self._matrices = dict(zip(derivatives, matrices, strict=True))
         self._rows = excerpt.places(V)
         self._columns = {each: excerpt.places(each.function_space) for each in variables}
+        pairs = zip(derivatives, matrices, strict=True)
+        self._matrices = {f: _CellMatrices(a, self._rows, self._columns[f]) for f, a in pairs}
 
     def follow(self) -> None:
         """Take the coefficients and the geometry as they are now."""
@@ -243,10 +244,32 @@ class _CellTensors:
         first = 0
         for function, places in self._columns.items():
             if function in self._matrices:
-                # The matrix has a block for each cell, so one product gives a column of them all.
-                units = np.zeros((places.size, len(places)))
-                units[places, np.arange(len(places))[:, None]] = 1.0
-                columns = assembled_rows(self._matrices[function]) @ units
-                slopes[:, first : first + len(places)] = columns[self._rows].swapaxes(1, 2)
+                slopes[:, first : first + len(places)] = self._matrices[function]()
             first += len(places)
         return slopes
+
+
+class _CellMatrices:
+    """Gives a bilinear form's matrix in each cell of an excerpt, by row, column and cell."""
+
+    def __init__(self, form: fem.Form, rows: Indices, columns: Indices) -> None:
+        self._form = form
+        self._rows, self._columns = rows, columns
+        test, trial = (V.dofmap.index_map_bs for V in form.function_spaces)
+        self._matrix = fem.create_matrix(form) if test == trial else None
+        if self._matrix is not None:
+            self._matrix.data[:] = np.arange(len(self._matrix.data))
+            self._places = self._picked(self._matrix.to_scipy()).round().astype(np.int64)
+
+    def _picked(self, matrix: Any) -> Floats:
+        """The matrix has a block for each cell, so one product gives a column of them all."""
+        units = np.zeros((self._columns.size, len(self._columns)))
+        units[self._columns, np.arange(len(self._columns))[:, None]] = 1.0
+        return (matrix @ units)[self._rows].swapaxes(1, 2)
+
+    def __call__(self) -> Floats:
+        if self._matrix is None:
+            return self._picked(assembled_rows(self._form))
+        self._matrix.data[:] = 0.0
+        fem.assemble_matrix(self._matrix, self._form)
+        return self._matrix.data[self._places]

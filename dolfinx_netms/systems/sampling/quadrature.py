@@ -16,6 +16,7 @@ from dolfinx_netms.base.patterns import Pattern, PatternCache
 from dolfinx_netms.base.petsc import product
 from dolfinx_netms.equations.items import ItemLaw, ItemSum
 from dolfinx_netms.equations.unknowns import Unknowns
+from dolfinx_netms.linalg.contract import Solver
 from dolfinx_netms.spaces.space import Entries, SampledSpace
 from dolfinx_netms.systems.sampling.choice import choose, reading_matrix, testing_matrix
 from dolfinx_netms.systems.sampling.stencils import Stencils
@@ -46,6 +47,7 @@ class Quadrature:
         shape: The numbers of arguments and of those items.
         tangent: One, unless the states span the space and so make it needless.
         slopes: Its slopes at the sample.
+        jacobians: Those that runs have kept with it, by their shifts.
     """
 
     def __init__(
@@ -80,6 +82,7 @@ class Quadrature:
         self._corrected: Stencils | None = None
         self._lifts = PatternCache[tuple[Floats, Floats | None]](self._comm, _REMEMBERED_LIFTS)
         self._calibration: Floats | None = None
+        self.jacobians: dict[float, tuple[Entries, Solver]] = {}
         if self.tangent:
             self._calibrate(given.law(self.items), self.tangent)
 
@@ -137,6 +140,13 @@ class Quadrature:
         for _ in range(2):
             rest = rest - global_sum(self._comm, rest @ self._fits.T) @ self._fits
         return rest
+
+    def draws_of_error(self, results: Floats, signs: Sequence[Floats]) -> list[Floats]:
+        """This rank's share of errors like that of ``rates``, given random signs for the items."""
+        rest = self.unfitted([results]).reshape(results.shape)
+        rest *= np.sqrt(self._weights * (self._weights - 1))
+        rest /= np.where(self._spreads > 0, self._spreads, np.inf)
+        return [self._stencils.rates(each * rest) for each in signs]
 
     def take_in(
         self, given: ItemSum, unknowns: Unknowns, space: SampledSpace, *, wholly: bool

@@ -7,24 +7,29 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Indices
-from dolfinx_netms.base.hashing import uniform_draws
+from dolfinx_netms.base.hashing import random_signs, uniform_draws
 from dolfinx_netms.base.parallel import global_any, global_range, global_sum
 from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.equations.items import ItemLaw, ItemSum, all_sums
+from dolfinx_netms.linalg.contract import Solver
 from dolfinx_netms.spaces.space import Entries, SampledSpace
 from dolfinx_netms.systems.inputs import Instant
 from dolfinx_netms.systems.loads import Patterns, total
 from dolfinx_netms.systems.sampling.quadrature import Quadrature
 
 #: A sum gets so many items for each unknown of the space, but at least so many.
-_ITEMS_PER_UNKNOWN = 10
+_ITEMS_PER_UNKNOWN = 8
 _LEAST_ITEMS = 1200
 #: A sample of more than this share of all items saves too little.
 _LARGEST_SHARE = 0.25
 #: The tangent's factor follows the law when it is this far off.
 _DRIFT = 0.15
 _KEPT_QUADRATURES = 8
+_DRAWS = 6
+#: With more unknowns, a Jacobian costs many iterations.
+_DEAR = 300
+_KEPT_JACOBIANS = 2
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,7 @@ class _Part:
     quadrature: Quadrature
     law: ItemLaw
     places: slice
+    is_uniform: bool
     factor: float = 0.0
 
     def arguments(self, point: Floats) -> Floats:
@@ -111,9 +117,14 @@ class Sample:
         self.version = 0
         self._parts: list[_Part] = []
         first = space.size
+        uniform = {
+            each for t in equations.nonlinear if t.is_uniform for each in t.item_sums() or ()
+        }
         for given, quadrature in pairs:
             places = slice(first, first := first + int(np.prod(quadrature.shape)))
-            self._parts.append(_Part(given, quadrature, given.law(quadrature.items), places))
+            self._parts.append(
+                _Part(given, quadrature, given.law(quadrature.items), places, given in uniform)
+            )
         self._size = first
         self._is_fitted = False
 
@@ -154,6 +165,19 @@ class Sample:
                 places = part.places.start + (own[:, None] + np.arange(count)).ravel()
                 quantities.append(part.places if len(own) == len(read) else places)
         return quantities
+
+    def keep(self, shift: float, jacobian: tuple[Entries, Solver]) -> None:
+        """Keep a Jacobian that is dear to make, for later runs to begin with."""
+        if self.space.size > _DEAR:
+            kept = self._parts[0].quadrature.jacobians
+            kept.pop(shift, None)
+            kept[shift] = jacobian
+            if len(kept) > _KEPT_JACOBIANS:
+                del kept[next(iter(kept))]
+
+    def kept(self, shift: float) -> tuple[Entries, Solver] | None:
+        """That of a shift, if there is one. Its law, and its linear terms, may be others."""
+        return self._parts[0].quadrature.jacobians.get(shift)
 
     def read_coefficients(self) -> None:
         """Take the laws' coefficients as they are now."""
@@ -249,6 +273,18 @@ class Sample:
                 rates = Pattern.of(part.factor * (tangent.operator @ y))
                 stored += self.space.whole(self.space.restrict(rates))
         return stored
+
+    def of_uniform(self, point: Floats) -> tuple[Floats, Floats]:
+        """The projected F of the uniform terms; and in rows, random draws of its error."""
+        rates = np.zeros((1 + _DRAWS, self.space.size))
+        for _, part in self._weighted(1.0, 0.0):
+            if part.is_uniform:
+                results = part.results(point)
+                signs = random_signs(part.given.ids[part.quadrature.items], _DRAWS, stream=-1)
+                rates[0] += part.quadrature.rates(results)
+                rates[1:] += part.quadrature.draws_of_error(results, signs)
+        rates = global_sum(self._comm, rates)
+        return rates[0], rates[1:]
 
     def take_in(self, other: Equations) -> None:
         """Get to know the laws of other equations too, where they have the same items."""
