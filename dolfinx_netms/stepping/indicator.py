@@ -40,7 +40,8 @@ class Indicator:
         """Take in another state, which is in some column."""
         system, state, _ = advance
         space = state.space
-        if self._start is None:
+        # A run that goes on from a checkpoint first shows values that have no time.
+        if self._start is None and np.isfinite(state.time):
             self._start = state.time
         if not isinstance(space, SnapshotModes) or system.last_residual is None:
             return

@@ -23,7 +23,7 @@ from dolfinx_netms.systems.workspace import Workspace
 
 #: For each group of unknowns. They give a norm to about a quarter.
 NUM_WITNESSES = 8
-_RTOL = 1e-4
+_RTOL = 1e-5
 _KEPT = 2
 
 
@@ -82,5 +82,5 @@ def _adjoint_solutions(
     for stream, rows in enumerate(basis.rows):
         for signs in random_signs(ids[rows], NUM_WITNESSES, stream):
             load = fine.restrict(Pattern(rows, signs))
-            next(empty)[:] = fine.prolong(solver.solve(load[:, None], _RTOL))[:, 0]
+            next(empty)[:] = fine.prolong(solver.correct(load, _RTOL)[:, None])[:, 0]
     return vectors

@@ -201,6 +201,15 @@ def test_many_loads_and_adaptive_steps():
         filling(trained(), uptake(300.0)).integrate(DURATION, rtol=1e-3)
 
 
+def test_a_run_goes_on_from_its_checkpoint(shared_tmp_path):
+    files = {"checkpoint": netms.Checkpoint(shared_tmp_path / "run", every=4)}
+    problem = filling(trained(), uptake())
+    problem.solve(8, **files)
+    resumed = problem.solve(STEPS, **files)
+    assert error(resumed, problem.solve(STEPS)) < 1e-4
+    assert resumed.indicator < 1e-2
+
+
 def test_a_demand_switches_on_the_space():
     network = lattice(12, 12, spread=0.5).network()
 
