@@ -176,3 +176,11 @@ def test_roots(run):
     after = fem.assemble_vector(stored).array.sum()
     found["head"].x.array[:] = -300
     assert fem.assemble_vector(stored).array.sum() - after == approx(uptake.sum() / 16, rel=0.01)
+
+
+@pytest.mark.mpi
+def test_uncertain_oxygen(run):
+    found = run("uncertain_oxygen", 20, 10)
+    assert found["shares"][found["checked"]] == approx(found["exact"], rel=0.05, abs=3e-3)
+    assert found["exact"].max() > 0.1
+    assert found["space"].num_runs == 1 + found["were_fine"].sum() < 12

@@ -50,6 +50,13 @@ def test_response(run_page):
     assert (names["model"].inputs, names["model"].outputs) == (2, 2)
 
 
+def test_snapshots(run_page):
+    names = run_page("docs/snapshots.md")
+    exact = names["solve"](names["network"], names["most"], 0.1)
+    assert l2_error(names["network"], names["solution"], exact) < 3e-3
+    assert 1 < names["space"].num_runs < 6
+
+
 def test_transport(run_page):
     names = run_page("docs/transport.md")
     assert 0.9 < names["curve"][-1] < 1 + 1e-9
