@@ -172,8 +172,8 @@ def hats_rows(name, data):
     exact = {key: study.solve(network, *each, tol=LOOSE) for key, each in unseen.items()}
     for kind, mesh in (("global", None), ("hats", netms.create_coarse_mesh(network, 3))):
         space, building = timed(netms.snapshot_space, runs, mesh=mesh)
-        seconds = timed(study.solve, space, study.UNSEEN[2])[1]
         with warnings.catch_warnings(action="ignore", category=netms.NetworkWarning):
+            seconds = timed(study.solve, space, study.UNSEEN[2])[1]
             errors = [
                 l2_error(network, study.solve(space, *unseen[key]), exact[key]) for key in unseen
             ]

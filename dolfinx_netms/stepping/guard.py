@@ -1,6 +1,6 @@
 """Watching a run whose nonlinear terms are sampled, or whose space is made of snapshots."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -43,6 +43,8 @@ class Guard:
         indicators: After :meth:`judge`, each load's error on a snapshot space.
     """
 
+    name = "indicator"
+
     def __init__(self, loads: int, level: float = WARNING_LEVEL) -> None:
         self.level = level
         self._indicators = [Indicator() for _ in range(loads)]
@@ -69,6 +71,16 @@ class Guard:
 
     def observe_path(self, loads: slice, path: Path) -> None:
         """Such a run is linear, and on another kind of space."""
+
+    def memory(self) -> dict[str, Floats]:
+        """What a checkpoint must keep, so that an error before it still counts."""
+        seen = enumerate(each.memory() for each in self._indicators)
+        return {str(load): memory for load, memory in seen if len(memory)}
+
+    def recall(self, memory: Mapping[str, Floats]) -> None:
+        """Go on from that."""
+        for load, each in memory.items():
+            self._indicators[int(load)].recall(each)
 
     def judge(
         self,
@@ -104,7 +116,7 @@ class Guard:
         space = state.space
         assert isinstance(space, SnapshotModes)
         if system.sample is None:
-            self.indicators[load] = indicator.value(times, None, each_step=has_records)
+            self.indicators[load] = indicator.value(space, times, None, each_step=has_records)
             return False
         step = _sampled_step(advance)
         watched = slice(space.num_solved, None)
@@ -112,7 +124,7 @@ class Guard:
         sampled = step.nonlinear_rates(state.x[:, 0], 1.0, 0.0) - uniform
         missed = space.witnessed(_nonlinear_rates(state, end, uniform=False)) - sampled[watched]
         noise = np.sqrt(np.mean(draws[:, watched] ** 2, axis=0))
-        seen = indicator.value(times, missed, each_step=has_records)
+        seen = indicator.value(space, times, missed, each_step=has_records)
         self.indicators[load] = total = float(np.hypot(seen, indicator.relative(noise)))
         error = indicator.relative(np.hypot(missed, noise))
         return not error <= max(_NEGLIGIBLE, _BLAMED_SHARE * total)

@@ -10,6 +10,7 @@ from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.spaces.snapshots.basis import SnapshotModes
 from dolfinx_netms.stepping.backward_euler import Advance
 from dolfinx_netms.systems.system import State, System
+from dolfinx_netms.systems.witnesses import NUM_WITNESSES
 
 #: A state below this share of the run's largest is measured against that share.
 _SMALL_STATE = 0.1
@@ -35,13 +36,13 @@ class Indicator:
         self._sightings: list[_Sighting] = []
         self._start: float | None = None
         self._gains: Floats | float = 1.0
+        self._system: System | None = None
 
     def observe(self, advance: Advance, column: int) -> None:
         """Take in another state, which is in some column."""
         system, state, _ = advance
         space = state.space
-        # A run that goes on from a checkpoint first shows values that have no time.
-        if self._start is None and np.isfinite(state.time):
+        if self._start is None:
             self._start = state.time
         if not isinstance(space, SnapshotModes) or system.last_residual is None:
             return
@@ -52,7 +53,24 @@ class Indicator:
                 squares += amplitude**2 * _squares(system, space, pattern)
         seen = system.last_residual[space.num_solved :, column].reshape(len(squares), -1)
         self._sightings.append(_Sighting(state.time, seen, np.sqrt(squares)))
-        self._system, self._space = system, space
+        self._system = system
+
+    def memory(self) -> Floats:
+        """All that it has seen: a row of the start, and one for each step."""
+        rows = [
+            np.concatenate([[each.time], each.sizes, each.seen.ravel()]) for each in self._sightings
+        ]
+        return np.array([np.full_like(rows[0], self._start), *rows]) if rows else np.zeros((0, 0))
+
+    def recall(self, memory: Floats) -> None:
+        """Go on from that."""
+        if len(memory):
+            self._start = memory[0, 0]
+            count = (memory.shape[1] - 1) // (1 + NUM_WITNESSES)
+            self._sightings = [
+                _Sighting(row[0], row[1 + count :].reshape(count, -1), row[1 : 1 + count])
+                for row in memory[1:]
+            ]
 
     def duration(self, state: State) -> float:
         """How long the run had lasted by a state."""
@@ -69,17 +87,20 @@ class Indicator:
         with np.errstate(all="ignore"):
             return float(np.max(np.where(errors == 0, 0.0, errors / sizes)))
 
-    def value(self, times: Floats, missed: Floats | None, *, each_step: bool) -> float:
+    def value(
+        self, space: SnapshotModes, times: Floats, missed: Floats | None, *, each_step: bool
+    ) -> float:
         """The largest relative error of any group of unknowns.
 
         Args:
+            space: That of the run.
             times: Where it is relative to the state then.
             missed: What the witnesses see of the sample's own error in the last state.
             each_step: Whether an error that is soon over counts too, beside the largest state.
         """
         if not self._sightings:
             return 0.0
-        self._gains = self._measured_gains()
+        self._gains = self._measured_gains(space)
         when = np.array([each.time for each in self._sightings])
         seen = np.array([each.seen for each in self._sightings])
         sizes = np.array([each.sizes for each in self._sightings])
@@ -87,7 +108,7 @@ class Indicator:
         lengths = np.diff(when, prepend=self._start or 0.0)
         gathered = np.empty_like(seen)
         total = np.zeros(seen.shape[1:])
-        for step, share in enumerate(-np.expm1(-self._space.shift * lengths)):
+        for step, share in enumerate(-np.expm1(-space.shift * lengths)):
             gathered[step] = total = total + share * (seen[step] - total)
         wanted = np.unique(np.searchsorted(when, [*times, when[-1]]).clip(max=len(when) - 1))
         then = np.maximum(sizes[wanted], _SMALL_STATE * largest)
@@ -98,10 +119,10 @@ class Indicator:
             errors.append(self._share(seen[-1] + missed.reshape(seen[-1].shape), then[-1]))
         return float(np.nan_to_num(np.max(errors), nan=np.inf))
 
-    def _measured_gains(self) -> Floats:
+    def _measured_gains(self, space: SnapshotModes) -> Floats:
         """The witnesses should see each of the space's own unit vectors as an error of 1."""
-        system, space = self._system, self._space
-        if system.last_jacobian is None:
+        system = self._system
+        if system is None or system.last_jacobian is None:
             return np.ones(len(space.parts) - 1)
         entries, shift = system.last_jacobian
         rows = slice(space.num_solved, None)

@@ -210,6 +210,15 @@ def test_a_run_goes_on_from_its_checkpoint(shared_tmp_path):
     assert resumed.indicator < 1e-2
 
 
+def test_an_error_before_a_checkpoint_is_not_forgotten(shared_tmp_path):
+    pulse = netms.Modulated(1.0 * SPOT, lambda t: 0.5 * (t < DURATION / 10))
+    problem = filling(trained(), uptake(), source=pulse)
+    checkpoint = netms.Checkpoint(shared_tmp_path / "run", every=4)
+    for steps in (12, STEPS, STEPS):
+        with pytest.warns(netms.NetworkWarning, match=LEFT_ITS_SPACE):
+            problem.solve(steps, record={"there": netms.Average(SPOT)}, checkpoint=checkpoint)
+
+
 def test_a_demand_switches_on_the_space():
     network = lattice(12, 12, spread=0.5).network()
 
