@@ -1,8 +1,8 @@
 """Each rank's peak memory, from reading a network to writing a result, on one rank and on many.
 
-python demos/benchmarks/memory.py berea.npz cortex.npz -o docs/solving.md
+python demos/benchmarks/memory.py berea --data DATA -o docs/solving.md
 
-The networks need the labels inlet and outlet. Memory is counted from the end of the import.
+The networks are those of large_networks.py. Memory is counted from the end of the import.
 """
 
 import argparse
@@ -15,9 +15,12 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 import dolfinx_netms as netms
 from dolfinx_netms.cli import main as command_line
 from harness import COMM, publish, say, table
+from large_networks import SLABS, build
 
 TASKS = {
     "read": "Read and write the network",
@@ -25,17 +28,26 @@ TASKS = {
     "probe": "Read, build and save a probe space, solve, write",
     "load": "Read, load that space, solve, write",
     "command": "`dolfinx-netms solve --method fine -o`",
+    "command_probe": "`dolfinx-netms solve --basis probe --save-basis -o`",
 }
 
 
 def work(task, path, folder):
     result = folder / "result.npz"
-    if task == "command":
-        conditions = ["--dirichlet", "inlet=1", "--dirichlet", "outlet=0"]
+    if task.startswith("command"):
+        words = ["solve", path, "--dirichlet", "inlet=1", "--dirichlet", "outlet=0", "-o", result]
+        probes = [
+            "multiscale",
+            "--basis",
+            "probe",
+            "--grid",
+            4,
+            "--save-basis",
+            folder / "space.npz",
+        ]
+        words += ["--method", *(["fine"] if task == "command" else probes)]
         with contextlib.redirect_stdout(io.StringIO()):
-            if command_line(
-                ["solve", str(path), "--method", "fine", *conditions, "-o", str(result)]
-            ):
+            if command_line(list(map(str, words))):
                 sys.exit("the command failed")
         return
     space = network = netms.read_network(path)
@@ -71,7 +83,8 @@ def rise(ranks, task, path, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("networks", type=Path, nargs="+", help="npz files")
+    parser.add_argument("networks", nargs="+", help=", ".join(SLABS))
+    parser.add_argument("--data", type=Path, help="the folder of real networks")
     parser.add_argument("--ranks", type=int, default=8)
     parser.add_argument("-o", "--output", type=Path, help="a Markdown page (default: print)")
     parser.add_argument("--task", choices=TASKS, help=argparse.SUPPRESS)
@@ -79,13 +92,15 @@ def main():
     args = parser.parse_args()
     if args.task:
         before = peak()
-        work(args.task, args.networks[0], args.folder)
+        work(args.task, Path(args.networks[0]), args.folder)
         if rises := COMM.gather(peak() - before):
             print(json.dumps(rises))
         return
     rows = []
-    for path in args.networks:
+    for name in args.networks:
         with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / f"{name}.npz"
+            np.savez(path, **build(name, args.data))
             for task, title in TASKS.items():
                 one, many = (rise(ranks, task, path, folder) for ranks in (1, args.ranks))
                 rows.append([title, path.stem, f"{one:.0f}", f"{many:.0f}", f"{many / one:.2f}"])

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.io.choices import Choices
 from dolfinx_netms.io.interpretation import polylines
 from dolfinx_netms.io.interpretation.centrelines import average_points
@@ -59,6 +60,8 @@ def interpret_as_release_0_1(contents: Contents, choices: Choices) -> NetworkDat
         choices = replace(choices, diffusivity=None)
     _forget_statements(contents)
     found = _Quantities(**vars(lay_out(contents, choices)))
+    if not contents.has_coordinates:
+        raise InputError("the nodes have no coordinates, and release 0.1.0 read no such network")
     _set_unknown_columns_aside(found)
     _choose_conductance(found)
     return assemble(found, find_conductance(found), choices)

@@ -15,7 +15,10 @@ from dolfinx_netms.linalg.matrix import COMPILED_EDGES
 
 def clusters_by_size(edges: Indices, num_nodes: int) -> Indices:
     """The connected cluster of each node, numbered from the largest down."""
-    cluster = _components(edges, num_nodes)
+    return _by_size(_components(edges, num_nodes))
+
+
+def _by_size(cluster: Indices) -> Indices:
     by_size = np.argsort(-np.bincount(cluster), kind="stable")
     return cluster if len(by_size) == 1 else np.argsort(by_size).astype(np.int32)[cluster]
 
@@ -42,6 +45,8 @@ def shared_clusters(
     own = len(node_ids)
     piece = _pieces(edges, weights, len(with_ghosts(node_ids)), compiled=compiled)
     count = int(piece.max(initial=-1)) + 1
+    if comm.size == 1:
+        return _by_size(piece)
     first = sum(comm.allgather(count)[: comm.rank])
     sizes = np.bincount(piece[:own], minlength=count)
     lowest = np.full(count, np.iinfo(node_ids.dtype).max, dtype=node_ids.dtype)

@@ -158,6 +158,19 @@ def test_tables_give_names_labels_and_lengths(tmp_path):
     ).has_coordinates
 
 
+def test_a_table_without_a_header_is_not_always_a_list_of_edges(tmp_path):
+    for name in ("nodes.txt", "edges.txt", "lone_nodes.txt"):
+        (tmp_path / name).write_text("0 1 5\n1 2 5\n")
+    for name in ("edges.txt", "lone_nodes.txt"):
+        with pytest.raises(netms.InputError, match="one table"):
+            netms.read_network(tmp_path / name)
+
+
+def test_openpnm_passes_the_mark_on():
+    network = unplaced(lattice(3, 3), comm=MPI.COMM_SELF)
+    assert not netms.read_network(netms.io.to_openpnm(network), comm=MPI.COMM_SELF).has_coordinates
+
+
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("make", "message"),

@@ -20,7 +20,7 @@ from dolfinx_netms.base.arrays import Indices
 from dolfinx_netms.base.parallel import collective_errors, global_max, unlimited
 from dolfinx_netms.io.stored.archive import Members, read_array_header
 
-_SLICE_BYTES = 2**22
+_SLICE_BYTES = 2**21
 
 
 def write_rows(
@@ -147,7 +147,7 @@ def _next_rows(
 
 
 class _Slices:
-    """Ranges of numbers with a few megabytes of rows each. Making and iterating are collective.
+    """Ranges of numbers with two megabytes of rows each. Making and iterating are collective.
 
     Each gives this rank's rows in it. Rank 0 also gets every rank's places in it, and its size.
     """

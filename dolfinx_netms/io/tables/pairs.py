@@ -33,6 +33,10 @@ def read_tables(path: Path, choices: Choices) -> Contents:
     if sum(bool(_OPENPNM_COLUMN.fullmatch(name)) for name in first.cells) > 1:
         choices.require_unused()
         return _openpnm_table(first)
+    is_alone = choices.edges is None and _is_bare_list(first, choices)
+    # Beside a table of nodes, a third column could as well be a radius.
+    if is_alone and _partner(first, is_nodes=False) is None:
+        first = _with_header(first, choices)
     is_nodes = choices.edges is not None or not _holds_edges(first, choices)
     other = _partner(first, is_nodes) if choices.edges is None else Path(choices.edges)
     if other is None:
@@ -128,23 +132,29 @@ def _holds_edges(sheet: Sheet, choices: Choices) -> bool:
     return not has_points or any(word in sheet.path.stem.lower() for word in _EDGE_WORDS[::2])
 
 
-def _is_bare_list(sheet: Sheet) -> bool:
+def _is_bare_list(sheet: Sheet, choices: Choices) -> bool:
     """Whether there is no header, and each row has two whole numbers and perhaps a weight."""
     if list(sheet.cells) not in (["column1", "column2"], ["column1", "column2", "column3"]):
+        return False
+    is_mapped = choices.columns.keys() & {"id", "x", "source", "target"}
+    if is_mapped or any(word in sheet.path.stem.lower() for word in _NODE_WORDS[::2]):
         return False
     ends = [np.asarray(sheet.cells[name]) for name in ("column1", "column2")]
     return all(end.dtype.kind == "i" or np.strings.isdigit(end.astype(str)).all() for end in ends)
 
 
+def _with_header(sheet: Sheet, choices: Choices) -> Sheet:
+    weight = "resistance" if "resist" in sheet.path.stem.lower() else "conductance"
+    titles = ["source", "target", "column3" if "column3" in chosen_names(choices) else weight]
+    cells = dict(zip(titles, sheet.cells.values(), strict=False))
+    note = f"there is no header, so the columns are taken as {names.listed(cells)}"
+    return replace(sheet, cells=cells, notes=[*sheet.notes, note])
+
+
 def _edges_alone(sheet: Sheet, choices: Choices) -> Contents:
-    notes = [*sheet.notes, f"edges from {sheet.path.name}, with no table of nodes beside it"]
-    if _is_bare_list(sheet) and "source" not in choices.columns:
-        weight = "resistance" if "resist" in sheet.path.stem.lower() else "conductance"
-        titles = ["source", "target", "column3" if "column3" in chosen_names(choices) else weight]
-        sheet = replace(sheet, cells=dict(zip(titles, sheet.cells.values(), strict=False)))
-        notes.append(f"there is no header, so the columns are taken as {names.listed(sheet.cells)}")
     contents = from_edges(_table(sheet, "edge", choices, sheet.path), choices)
-    contents.notes[:0] = notes
+    note = f"edges from {sheet.path.name}, with no table of nodes beside it"
+    contents.notes[:0] = [*sheet.notes, note]
     contents.parameters = sheet.parameters
     return contents
 
@@ -167,7 +177,7 @@ def _partner(sheet: Sheet, is_nodes: bool) -> Path | None:
             fault = f"the other could be any of {names.listed(sorted(f.name for f in found))}"
             break
     else:
-        if not is_nodes or _is_bare_list(sheet):
+        if not is_nodes:
             return None
         fault = "no table of edges lies beside it"
     raise InputError(
