@@ -95,7 +95,7 @@ def hypoxic(solution):
 
 # +
 draws = np.column_stack(
-    [rng.lognormal(0, 0.15, runs), rng.lognormal(-0.55, 0.12, runs), rng.uniform(0.85, 0.95, runs)]
+    [rng.lognormal(0, 0.1, runs), rng.lognormal(-0.35, 0.1, runs), rng.uniform(0.85, 0.95, runs)]
 )
 start = time.perf_counter()
 space = netms.snapshot_space([solve(vessels, draws.mean(axis=0))])

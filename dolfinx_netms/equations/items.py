@@ -81,6 +81,10 @@ class ItemSum(ABC):
     def derivative(self, values: Values) -> Sequence[Block]:
         """That of the total."""
 
+    def gram(self, weights: Floats) -> Sequence[Block]:
+        """Bᵀ diag(weights) B, if an item has one result and that is a block of the network's."""
+        return ()
+
     def strengths(self, arguments: Callable[[], Floats]) -> Floats:
         """The size of each item's slopes, given a function for the arguments of all."""
         return np.abs(self.law(np.arange(len(self.ids))).slopes(arguments())).sum(axis=(0, 1))

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from dolfinx_netms.base.arrays import Indices
+from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.petsc import create_matrix, local_rows
-from dolfinx_netms.equations.blocks import Block
+from dolfinx_netms.equations.blocks import Block, GraphBlock
 from dolfinx_netms.equations.items import ItemLaw, ItemSum, Tap
 from dolfinx_netms.equations.unknowns import Unknown, Values
 from dolfinx_netms.fem.forms import global_dofs, num_own_entries
@@ -15,6 +15,7 @@ from dolfinx_netms.forms.pieces import Integral, Piece
 from dolfinx_netms.forms.sums import Sum
 from dolfinx_netms.forms.symbols import Symbol
 from dolfinx_netms.forms.traces import Trace
+from dolfinx_netms.network.sharing import on_touching_edges
 from dolfinx_netms.terms.integrals import integral_sums
 
 
@@ -54,6 +55,16 @@ class _NetworkSum(ItemSum):
     def tests(self, items: Indices) -> Sequence[Sequence[Tap]]:
         tested = self._fields.tested_by(self._piece.space, self._piece.name)
         return [[self._tap(each, items, *tested)] for each in self._piece.tests]
+
+    def gram(self, weights: Floats) -> Sequence[Block]:
+        unknown, trace = self._fields.tested_by(self._piece.space, self._piece.name)
+        places = [each.place for each in self._piece.tests]
+        if trace or unknown.network is None or places not in (["own"], ["difference"]):
+            return ()
+        if places == ["own"]:
+            return [GraphBlock(unknown, diagonal=weights)]
+        sharing = (unknown.comm, unknown.network.index_map, unknown.network.touching_edges)
+        return [GraphBlock(unknown, on_touching_edges(*sharing, weights))]
 
     def law(self, items: Indices) -> ItemLaw:
         return self._piece.at(items)

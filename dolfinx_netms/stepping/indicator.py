@@ -16,13 +16,20 @@ from dolfinx_netms.systems.witnesses import NUM_WITNESSES
 _SMALL_STATE = 0.1
 #: Witnesses that see less than this share of the space's own vectors were made for stiffer terms.
 _USUAL_GAIN = 0.6
+#: Values that stay within this share of a level, as on a high pressure, are judged by their spread.
+_NARROW = 0.01
+#: That is so many standard deviations, and at least this share of the level.
+_SPREAD = 3.0
+_LEAST_SPREAD = 1e-7
 
 
 @dataclass(frozen=True)
 class _Sighting:
+    """By group: what its witnesses saw; and the norms of its values, their mean and the rest."""
+
     time: float
     seen: Floats
-    sizes: Floats
+    norms: Floats
 
 
 class Indicator:
@@ -52,13 +59,15 @@ class Indicator:
             if is_lift:
                 squares += amplitude**2 * _squares(system, space, pattern)
         seen = system.last_residual[space.num_solved :, column].reshape(len(squares), -1)
-        self._sightings.append(_Sighting(state.time, seen, np.sqrt(squares)))
+        norms = np.vstack([np.sqrt(squares), space.means_and_variations(x)])
+        self._sightings.append(_Sighting(state.time, seen, norms))
         self._system = system
 
     def memory(self) -> Floats:
         """All that it has seen: a row of the start, and one for each step."""
         rows = [
-            np.concatenate([[each.time], each.sizes, each.seen.ravel()]) for each in self._sightings
+            np.concatenate([[each.time], each.norms.ravel(), each.seen.ravel()])
+            for each in self._sightings
         ]
         return np.array([np.full_like(rows[0], self._start), *rows]) if rows else np.zeros((0, 0))
 
@@ -66,9 +75,13 @@ class Indicator:
         """Go on from that."""
         if len(memory):
             self._start = memory[0, 0]
-            count = (memory.shape[1] - 1) // (1 + NUM_WITNESSES)
+            count = (memory.shape[1] - 1) // (3 + NUM_WITNESSES)
             self._sightings = [
-                _Sighting(row[0], row[1 + count :].reshape(count, -1), row[1 : 1 + count])
+                _Sighting(
+                    row[0],
+                    row[1 + 3 * count :].reshape(count, -1),
+                    row[1 : 1 + 3 * count].reshape(3, -1),
+                )
                 for row in memory[1:]
             ]
 
@@ -78,7 +91,14 @@ class Indicator:
 
     def relative(self, seen: Floats) -> float:
         """The error that some products with the witnesses show in the last state."""
-        return self._share(seen.reshape(self._sightings[-1].seen.shape), self._sightings[-1].sizes)
+        return self._share(seen.reshape(self._sightings[-1].seen.shape), self._sizes()[-1])
+
+    def _sizes(self) -> Floats:
+        """What errors are relative to, by step and group."""
+        sizes, means, variations = np.transpose([each.norms for each in self._sightings], (1, 0, 2))
+        spread = np.maximum(_SPREAD * variations.max(axis=0), np.ptp(means, axis=0))
+        is_narrow = spread < _NARROW * sizes.min(axis=0)
+        return np.where(is_narrow, np.maximum(spread, _LEAST_SPREAD * sizes), sizes)
 
     def _share(self, seen: Floats, sizes: Floats) -> float:
         errors = np.sqrt(np.mean(seen**2, axis=-1)) / self._gains
@@ -103,7 +123,7 @@ class Indicator:
         self._gains = self._measured_gains(space)
         when = np.array([each.time for each in self._sightings])
         seen = np.array([each.seen for each in self._sightings])
-        sizes = np.array([each.sizes for each in self._sightings])
+        sizes = self._sizes()
         largest = sizes.max(axis=0)
         lengths = np.diff(when, prepend=self._start or 0.0)
         gathered = np.empty_like(seen)

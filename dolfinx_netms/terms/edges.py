@@ -168,6 +168,9 @@ class EdgeLaw(SummedTerm):
         first, second = self._network.edges[items].T
         return [[node_tap(self._unknown, (1.0, first), (-1.0, second))]]
 
+    def gram(self, weights: Floats) -> Sequence[Block]:
+        return [GraphBlock(self._unknown, self._on_touching(weights))]
+
     def law(self, items: Indices) -> "EdgeFluxes":
         drift = self._edges.drift
         flow = np.zeros(len(items)) if drift is None else drift[items]

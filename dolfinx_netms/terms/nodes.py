@@ -79,6 +79,9 @@ class NodeLaw(SummedTerm):
     def tests(self, items: Indices) -> Sequence[Sequence[Tap]]:
         return [self.reads(items)]
 
+    def gram(self, weights: Floats) -> Sequence[Block]:
+        return [GraphBlock(self._unknown, diagonal=weights)]
+
     def law(self, items: Indices) -> "NodeRates":
         return NodeRates(self._law.at(items))
 

@@ -175,5 +175,8 @@ class WallLaw(SummedTerm):
         node, wall = self.reads(items)
         return [[node, Tap(wall.unknown, -wall.rows)]]
 
+    def gram(self, weights: Floats) -> Sequence[Block]:
+        return [ExchangeBlock(self._trace, weights)]
+
     def law(self, items: Indices) -> NodeRates:
         return NodeRates(self._law.at(items), self._nodes[items])

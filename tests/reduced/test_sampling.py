@@ -5,8 +5,10 @@ from functools import cache
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem, mesh
 
 import dolfinx_netms as netms
+from dolfinx_netms import coupling
 from nonlinear_studies import (
     DURATION,
     GRAPH,
@@ -177,3 +179,30 @@ def test_small_clusters_stay_exact():
 def test_bad_data(data, message):
     with pytest.raises(netms.InputError, match=message):
         filling(sheet(), netms.NonlinearReaction(saturating, data=data))
+
+
+def test_an_exchange_law_beside_a_small_tissue():
+    graph = lattice(110, 110, spread=0.5)
+    network = graph.network()
+    V = fem.functionspace(mesh.create_unit_square(network.comm, 5, 5), ("Lagrange", 1))
+    p, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = (ufl.inner(ufl.grad(p), ufl.grad(v)) + p * v) * ufl.dx
+    beta = 3e-4 * graph.capacity
+    basis = netms.ProbeBasis(dirichlet=["left"], reaction=beta)
+    space = netms.multiscale_space(
+        netms.create_coarse_mesh(network, 3), network, modes=5, basis=basis
+    )
+    law = Counting(lambda u, p, beta: beta * (u * (1 + u) - p))
+    mine = beta[network.node_ids]
+    closed = coupling.NonlinearExchange(lambda u, p: mine * (u * (1 + u) - p))
+    cases = [
+        (space, coupling.NonlinearExchange(law, data={"beta": beta})),
+        (space, closed),
+        (network, closed),
+    ]
+    bcs = [netms.dirichletbc(1.0, "left")]
+    sampled, whole, fine = (
+        coupling.CoupledSteadyProblem(a, None, *each, bcs=bcs).solve().on_network for each in cases
+    )
+    assert np.median(law.sizes) < len(network.x) / 3
+    assert error(sampled, fine) < 1.5 * error(whole, fine)

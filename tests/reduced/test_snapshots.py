@@ -186,6 +186,19 @@ def test_a_linear_run_on_a_high_level_with_floating_clusters():
     assert relative_error(reduced, fine) < 1e-3
 
 
+def test_an_error_on_a_high_level_warns():
+    def solve(model, rate, source=0.0):
+        bcs = [netms.dirichletbc(1e5 + 1, "left"), netms.dirichletbc(1e5, "right")]
+        reaction = netms.NonlinearReaction(lambda u: rate * (u - 1e5) ** 2)
+        return netms.SteadyProblem(model, bcs=bcs, reaction=reaction, source=source).solve()
+
+    space = netms.snapshot_space(solve(sheet(), rate) for rate in (5e-4, 1e-3, 2e-3))
+    reduced, fine = (solve(each, 1.5e-3).gather() - 1e5 for each in (space, sheet()))
+    assert relative_error(reduced, fine) < 1e-3
+    with pytest.warns(netms.NetworkWarning, match=LEFT_ITS_SPACE):
+        solve(space, 1e-3, 0.3 * SPOT)
+
+
 def test_many_loads_and_adaptive_steps():
     loads = [netms.Load(bcs=[netms.dirichletbc(value, "left")]) for value in (0.8, 1.1)]
     reduced, fine = (
@@ -311,6 +324,45 @@ def test_forms_with_several_fields():
         assert relative_error(reduced.gather(each), fine.gather(each)) < 5e-3
     assert function_error(p, fine.function(p)) < 5e-3
     assert reduced.indicator < 1e-2
+
+
+def test_a_truss_on_a_domain_of_the_space():
+    grid = np.arange(45**2).reshape(45, 45)
+    graph = lattice(45, 45)
+    edges = np.vstack(
+        [graph.edges, np.column_stack([grid[:-1, :-1].ravel(), grid[1:, 1:].ravel()])]
+    )
+    network = netms.Network(graph.x, edges, 1.0, 1.0)
+
+    def solve(model, weight):
+        domain = netms.Domain(model)
+        u, d = domain.function("u", shape=(2,)), domain.difference
+        v = ufl.TestFunction(u.function_space)
+        rest = domain.on_edges(graph.x[edges[:, 1]] - graph.x[edges[:, 0]])
+        length, stretched = (ufl.sqrt(ufl.inner(bar, bar)) for bar in (rest, rest + d(u)))
+        F = (1 / length - 1 / stretched) * ufl.inner(rest + d(u), d(v)) * domain.edges
+        F += fem.Constant(domain.mesh, 2e-4 * weight) * v[1] * domain.nodes
+        return netms.FormProblem(F, u, bcs=[domain.dirichletbc(np.zeros(2), "left", u)]).solve()
+
+    space = netms.snapshot_space(solve(network, weight) for weight in (0.5, 1.5, 4.0))
+    reduced = solve(space, 2.5)
+    assert reduced.space is space
+    assert error(reduced, solve(network, 2.5)) < 2e-3
+
+
+def test_a_closed_system_keeps_its_mass():
+    def solve(model, swelling):
+        law = netms.NonlinearConductance(lambda a, b: 1 + swelling * (a + b) ** 2)
+        problem = netms.TransientProblem(
+            model, initial=1.0 * (GRAPH.x[:, 0] < 0.3), conductance=law, dt=60.0
+        )
+        return problem.solve(8, save_at="steps")
+
+    reduced = solve(netms.snapshot_space(solve(sheet(), each) for each in (0, 1, 3)), 2)
+    assert error(reduced, solve(sheet(), 2)) < 1e-3
+    assert GRAPH.capacity @ reduced.gather() == approx(
+        GRAPH.capacity[GRAPH.x[:, 0] < 0.3].sum(), rel=1e-12
+    )
 
 
 def test_a_multiplier_moves_with_its_field():

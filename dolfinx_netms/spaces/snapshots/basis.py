@@ -235,6 +235,15 @@ class SnapshotModes(GlobalSpace):
         self.shift = witnesses.shift
         self.states = basis.states
         self._steady = equations.steady
+        level = self.nearest(equations.unknowns.constant)
+        self._levels = [level[p] / (np.linalg.norm(level[p]) or 1.0) for p in self.parts[:-1]]
+
+    def means_and_variations(self, x: Floats) -> Floats:
+        """For each group, the signed norm of some values' uniform part; and that of the rest."""
+        pairs = [(x[part], level) for part, level in zip(self.parts, self._levels, strict=False)]
+        means = [own @ level for own, level in pairs]
+        rests = (own - mean * level for (own, level), mean in zip(pairs, means, strict=True))
+        return np.array([means, [np.sqrt(rest @ rest) for rest in rests]])
 
     def serves(self, equations: Equations) -> bool:
         return equations.steady == self._steady and super().serves(equations)

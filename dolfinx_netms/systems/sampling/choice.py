@@ -15,7 +15,7 @@ from dolfinx_netms.base.petsc import create_matrix, product
 from dolfinx_netms.equations.items import ItemSum, Tap
 from dolfinx_netms.equations.unknowns import Unknowns
 from dolfinx_netms.spaces.space import SampledSpace
-from dolfinx_netms.systems.sampling.tangent import Tangent
+from dolfinx_netms.systems.sampling.exact import Gram
 
 #: So many random loads give each item's leverage to about a half.
 _SKETCHES = 8
@@ -57,12 +57,16 @@ class Choice:
         weights: How many items each stands for.
         spreads: How far a unit of each one's result may lead the projected sum astray.
         scales: The unit of that for each of the space's equations on this rank.
+        strengths: Those of the items.
+        gram: The functions' inner products with all items' strengths, if they are known.
     """
 
     items: Indices
     weights: Floats
     spreads: Floats
     scales: Floats
+    strengths: Floats
+    gram: Gram | None
 
 
 def choose(
@@ -70,19 +74,21 @@ def choose(
     unknowns: Unknowns,
     space: SampledSpace,
     states: Sequence[Floats],
-    tangent: Tangent | None,
     size: int,
 ) -> Choice:
     """A sample of about some size, for values like some states. Collective."""
     comm = unknowns.comm
     strengths = _strengths(given, unknowns, states)
-    influence, scales = _influence(given, unknowns, space, strengths, tangent)
+    gram = Gram.of(given, unknowns, space, strengths)
+    influence, scales = _influence(given, unknowns, space, strengths, gram)
     parts = (strengths * influence, strengths, np.ones(len(strengths)))
     pairs = zip(_SHARES, parts, strict=True)
     importance = sum(share * part / (comm.allreduce(part.sum()) or 1.0) for share, part in pairs)
     chance = np.minimum(size * importance, 1.0)
     items = np.flatnonzero(uniform_draws(given.ids) < chance)
-    return Choice(items, 1 / chance[items], np.sqrt(influence[items]) / chance[items], scales)
+    weights = 1 / chance[items]
+    spreads = weights * np.sqrt(influence[items])
+    return Choice(items, weights, spreads, scales, strengths[items], gram)
 
 
 def _strengths(given: ItemSum, unknowns: Unknowns, states: Sequence[Floats]) -> Floats:
@@ -101,11 +107,7 @@ def _strengths(given: ItemSum, unknowns: Unknowns, states: Sequence[Floats]) -> 
 
 
 def _influence(
-    given: ItemSum,
-    unknowns: Unknowns,
-    space: SampledSpace,
-    strengths: Floats,
-    tangent: Tangent | None,
+    given: ItemSum, unknowns: Unknowns, space: SampledSpace, strengths: Floats, gram: Gram | None
 ) -> tuple[Floats, Floats]:
     """The sum of the squares of the space's functions at each item, and those functions' norms."""
     count = len(given.ids)
@@ -116,7 +118,7 @@ def _influence(
     squares = np.mean(np.square(rates), axis=0)
     squares = np.where(squares > 0, squares, np.inf)
     influence = np.zeros(count)
-    whitened = tangent.whitened(space.whole(np.transpose(rates))) if tangent else None
+    whitened = gram.solved(space.whole(np.transpose(rates))) if gram else None
     for x in rates / squares if whitened is None else whitened[space.own].T:
         seen = product(testing, space.prolong(x[:, None])[:, 0])
         influence += np.square(seen).reshape(width, count).sum(axis=0) / _SKETCHES

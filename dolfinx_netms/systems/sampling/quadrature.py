@@ -19,8 +19,8 @@ from dolfinx_netms.equations.unknowns import Unknowns
 from dolfinx_netms.linalg.contract import Solver
 from dolfinx_netms.spaces.space import Entries, SampledSpace
 from dolfinx_netms.systems.sampling.choice import choose, reading_matrix, testing_matrix
+from dolfinx_netms.systems.sampling.exact import Tangent
 from dolfinx_netms.systems.sampling.stencils import Stencils
-from dolfinx_netms.systems.sampling.tangent import Tangent
 
 #: A law is taken in if the fit leaves this share of its results at a state, and then to this one.
 _UNKNOWN = 5e-2
@@ -64,7 +64,7 @@ class Quadrature:
         self.tangent = (
             None if space.is_dense else Tangent.of(given, unknowns, space, states[middle])
         )
-        choice = choose(given, unknowns, space, _spaced(states), self.tangent, size)
+        choice = choose(given, unknowns, space, _spaced(states), size)
         self.items = choice.items
         self._weights = choice.weights
         self._spreads = choice.spreads
@@ -84,13 +84,11 @@ class Quadrature:
         self._calibration: Floats | None = None
         self.jacobians: dict[float, tuple[Entries, Solver]] = {}
         if self.tangent:
-            self._calibrate(given.law(self.items), self.tangent)
-
-    def _calibrate(self, law: ItemLaw, tangent: Tangent) -> None:
-        self.slopes = law.slopes(self.read(tangent.state))
-        if tangent.is_small:
-            sampled = self._stencils.jacobian(self._weights * self.slopes, dense=True)
-            self._calibration = tangent.calibration(global_sum(self._comm, sampled))
+            self.slopes = given.law(self.items).slopes(self.read(self.tangent.state))
+        if choice.gram:
+            weights = (choice.weights * choice.strengths)[None, None]
+            sampled = Stencils(tests, tests, weights.shape).jacobian(weights, dense=True)
+            self._calibration = choice.gram.calibration(global_sum(self._comm, sampled))
 
     def of_tangent(self, arguments: Floats) -> Floats:
         """The tangent's results."""
