@@ -1,26 +1,33 @@
-"""Random numbers that are functions of an item's own number, so that the ranks do not matter."""
+"""Random numbers that are functions of an item's own numbers, so that the ranks do not matter.
+
+Stored files hold such keys, so the way they are computed must never change.
+"""
 
 import numpy as np
+import numpy.typing as npt
 
 from dolfinx_netms.base.arrays import Floats, Indices
 
-_GOLDEN = 0x9E3779B97F4A7C15
+type Keys = npt.NDArray[np.uint64]
 
 
-def _bits(ids: Indices, stream: int) -> Indices:
-    bits = ids.astype(np.uint64) + np.uint64((1 + stream * _GOLDEN) % 2**64)
-    for _ in range(3):
-        bits *= np.uint64(_GOLDEN)
-        bits ^= bits >> np.uint64(32)
+def hashed(*columns: npt.ArrayLike) -> Keys:
+    """Well-mixed bits for each row of some columns of integers."""
+    bits = np.zeros(np.broadcast(*columns).shape, dtype=np.uint64)
+    for column in columns:
+        bits += np.asarray(column).astype(np.uint64) + np.uint64(1)
+        for shift in (30, 27, 31):
+            bits *= np.uint64(0xBF58476D1CE4E5B9)
+            bits ^= bits >> np.uint64(shift)
     return bits
 
 
-def uniform_draws(ids: Indices, stream: int = 0) -> Floats:
-    """A number from 0 to 1 for each item."""
-    return (_bits(ids, stream) >> np.uint64(11)) * 2.0**-53
+def noise(*columns: npt.ArrayLike) -> Floats:
+    """The same as numbers between 0 and 1."""
+    return hashed(*columns) / 2.0**64
 
 
 def random_signs(ids: Indices, count: int, stream: int = 0) -> list[Floats]:
     """Up to 64 independent vectors of ±1."""
-    bits = _bits(ids, stream)
+    bits = hashed(ids, stream)
     return [1.0 - 2.0 * ((bits >> np.uint64(k)) & 1) for k in range(count)]

@@ -10,12 +10,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats
+from dolfinx_netms.base.hashing import noise
 from dolfinx_netms.base.parallel import global_sum
 from dolfinx_netms.equations.blocks import DOUBLE, Block, GraphBlock
 from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.equations.term import NonlinearTerm, Term
 from dolfinx_netms.equations.unknowns import Values
-from dolfinx_netms.long_runs.rows import Rows, noise
+from dolfinx_netms.long_runs.rows import Rows
 from dolfinx_netms.long_runs.variables import shares
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.systems.inputs import Instant

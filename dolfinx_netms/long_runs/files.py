@@ -14,11 +14,11 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import ConvergenceError, InputError
 from dolfinx_netms.base.files import PathLike
+from dolfinx_netms.base.hashing import noise
 from dolfinx_netms.base.parallel import global_any, on_root
 from dolfinx_netms.base.stopping import Stopped, deferred
 from dolfinx_netms.equations.records import Quantity, Record
 from dolfinx_netms.long_runs.journal import Journal
-from dolfinx_netms.long_runs.rows import noise
 from dolfinx_netms.long_runs.series import Layout, Series, folder_of, require_series_path
 from dolfinx_netms.long_runs.store import CheckpointStore
 from dolfinx_netms.long_runs.variables import Variable

@@ -9,35 +9,17 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
-import numpy.typing as npt
 from dolfinx import fem, la
 
 from dolfinx_netms.base.arrays import Floats, find_sorted
 from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.hashing import Keys, hashed, noise
 from dolfinx_netms.base.parallel import global_any, global_max
 from dolfinx_netms.base.routing import Route
 from dolfinx_netms.long_runs.variables import Variable
 
-type Keys = npt.NDArray[np.uint64]
-
 #: Points are told apart to this share of the largest coordinate.
 _RESOLUTION = 2.0**-36
-
-
-def hashed(*columns: npt.ArrayLike) -> Keys:
-    """Well-mixed bits for each row of some columns of integers."""
-    bits = np.zeros(np.broadcast(*columns).shape, dtype=np.uint64)
-    for column in columns:
-        bits += np.asarray(column).astype(np.uint64) + np.uint64(1)
-        for shift in (30, 27, 31):
-            bits *= np.uint64(0xBF58476D1CE4E5B9)
-            bits ^= bits >> np.uint64(shift)
-    return bits
-
-
-def noise(*columns: npt.ArrayLike) -> Floats:
-    """The same as numbers between 0 and 1."""
-    return hashed(*columns) / 2.0**64
 
 
 class Rows:

@@ -11,11 +11,15 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_netms.base.errors import InputError, require_count, require_positive, warn
 from dolfinx_netms.base.resources import single_threaded
+from dolfinx_netms.equations.equations import Equations
+from dolfinx_netms.equations.items import all_sums
 from dolfinx_netms.problems.snapshots import SnapshotSpace, with_datum
 from dolfinx_netms.problems.solution import Origin, Solution
 from dolfinx_netms.spaces.multiscale.cover import Cover, locate_nodes
 from dolfinx_netms.spaces.multiscale.grid import gather_grid
 from dolfinx_netms.spaces.snapshots.basis import SnapshotBasis
+from dolfinx_netms.systems.sampling.drawing import are_local
+from dolfinx_netms.systems.sampling.sample import Sample
 from dolfinx_netms.systems.system import System
 
 #: Fewer states than this cannot show how a run of more steps unfolds.
@@ -123,9 +127,15 @@ class _Training:
             if sample := system.sample:
                 sample.lifted(last.first.loads[0])
                 for other in self._origins:
-                    with other.first.equations.keeping_shown():
-                        sample.take_in(other.first.equations)
+                    _teach(sample, other.first.equations)
         return space
+
+
+def _teach(sample: Sample, equations: Equations) -> None:
+    sums = all_sums(term.item_sums() for term in equations.nonlinear)
+    with equations.keeping_shown():
+        if sums and are_local(sums, equations):
+            sample.take_in(sums, equations.unknowns)
 
 
 def _checked(given: Any, name: str) -> Solution:

@@ -15,7 +15,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import linalg
 
-from dolfinx_netms.base.arrays import Floats, Indices
+from dolfinx_netms.base.arrays import Floats, Indices, Mask
 from dolfinx_netms.base.parallel import global_any, global_sum
 from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.base.petsc import product
@@ -59,6 +59,9 @@ class Family(Protocol):
     def at(self, where: Indices) -> Floats:
         """Their entries at some of this rank's places, with a row for each."""
 
+    def galerkin(self, block: GraphBlock, kept: Mask) -> Floats | None:
+        """Vᵀ A V for the kept rows, if A is symmetric and that is quicker than by columns."""
+
 
 @dataclass(frozen=True, eq=False)
 class Vectors:
@@ -90,6 +93,9 @@ class Vectors:
 
     def at(self, where: Indices) -> Floats:
         return self.entries[:, where].T
+
+    def galerkin(self, block: GraphBlock, kept: Mask) -> None:
+        return None
 
 
 class GlobalSpace(SampledSpace):
@@ -254,6 +260,13 @@ class GlobalSpace(SampledSpace):
         part = self.parts[number]
         own = slice(rows.start - family.rows.start, rows.stop - family.rows.start)
         masked = np.flatnonzero(~self._is_kept[rows])
+        if (whole := family.galerkin(block, self._is_kept[rows])) is not None:
+            entries[part, part] = combinations.T @ whole @ combinations
+            if self._witnesses:
+                kept = self._is_kept[rows, None]
+                images = kept * block.times_columns(kept * self._witnesses.entries[:, rows].T)
+                entries[self.num_reduced :, part] = family.products(own, images).T @ combinations
+            return entries
         if (nodes := _few_nodes(block)) is not None and block.diagonal is not None:
             nodes = np.setdiff1d(nodes, masked)
             images = block.diagonal[nodes, None] * (family.at(own.start + nodes) @ combinations)

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats, nan_as_zero
 from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.equations.equations import Equations
-from dolfinx_netms.equations.records import Functional, Quantity
+from dolfinx_netms.equations.records import Functional, Quantity, Rate
 from dolfinx_netms.stepping.backward_euler import Advance
 from dolfinx_netms.stepping.modal import Path
 from dolfinx_netms.stepping.run import Run
@@ -235,7 +235,8 @@ class Records:
         if self._general:
             return np.array([[each(y) for y in state.values().T] for each in self._general])
         carries_datum = self._datum and not equations.transport().is_symmetric
-        if not (carries_datum or any(term.carries for term in equations.nonlinear)):
+        is_nonlinear = carries_datum or any(term.carries for term in equations.nonlinear)
+        if not (is_nonlinear and any(isinstance(each, Rate) for each in self._quantities)):
             return self._on(system)(state) + self._of_datum
         values = state.values() + self._datum
         transport = equations.transport(np.nan_to_num(values[:, 0]))

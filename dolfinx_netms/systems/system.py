@@ -18,6 +18,7 @@ from dolfinx_netms.spaces.space import Entries, Matrix, SampledSpace, Space
 from dolfinx_netms.systems.conditioning import SingularError, measured_defect
 from dolfinx_netms.systems.inputs import Instant
 from dolfinx_netms.systems.loads import Patterns
+from dolfinx_netms.systems.sampling.drawing import drawn_sample
 from dolfinx_netms.systems.sampling.sample import Sample
 from dolfinx_netms.systems.workspace import Memory, Workspace
 
@@ -191,7 +192,7 @@ class System:
         if sampling is None or not self.space.may_be_sampled:
             return None
         assert isinstance(self.space, SampledSpace)
-        sample = Sample.of(self.equations, self.space, sampling)
+        sample = drawn_sample(self.equations, self.space, sampling)
         self.workspace.has_sampled |= sample is not None
         return sample
 

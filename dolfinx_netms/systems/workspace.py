@@ -15,7 +15,7 @@ from dolfinx_netms.spaces.multiscale.space import MultiscaleSpace
 from dolfinx_netms.spaces.response import ResponseSpace
 from dolfinx_netms.spaces.space import Matrix, SolverSettings, Space
 from dolfinx_netms.systems.inputs import Instant
-from dolfinx_netms.systems.sampling.sample import Sampling
+from dolfinx_netms.systems.sampling.drawing import Sampling
 
 #: What has been worked out from patterns, by the kind of result.
 Memory = dict[str, PatternCache[Any]]

@@ -28,6 +28,7 @@ import numpy as np
 from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import InputError
 from dolfinx_netms.base.files import PathLike
+from dolfinx_netms.base.hashing import Keys
 from dolfinx_netms.base.parallel import collective_errors, on_root
 from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.io.stored.archive import (
@@ -37,7 +38,7 @@ from dolfinx_netms.io.stored.archive import (
     write_array,
 )
 from dolfinx_netms.io.stored.slices import read_rows, write_rows
-from dolfinx_netms.long_runs.rows import Keys, rows_of
+from dolfinx_netms.long_runs.rows import rows_of
 from dolfinx_netms.long_runs.variables import Variable
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.problems.snapshots import SnapshotSpace

@@ -91,15 +91,18 @@ class CoarseSystem:
         same = are_equal(conductance, self.conductance) and are_equal(reaction, self.reaction)
         return not global_any(self.mass.comm, not same)
 
-    def project(self, conductance: Floats | None, diagonal: Floats) -> sparse.csr_array:
-        """This rank's rows of R (L + diag) Rᵀ for other coefficients. Collective."""
+    def project(
+        self, conductance: Floats | None, diagonal: Floats, free: Mask | None = None
+    ) -> sparse.csr_array:
+        """This rank's rows of R (L + diag) Rᵀ for other coefficients, or free nodes. Collective."""
+        free = self.free if free is None else free
         network = self._functions.cover.network
         own = None if conductance is None else conductance[: len(network.edges)]
         gains, losses = np.maximum(-diagonal, 0.0), np.maximum(diagonal, 0.0)
         if own is None and not global_any(network.comm, gains):
-            terms = galerkin_products(self._functions, self.free, losses).mass
+            terms = galerkin_products(self._functions, free, losses).mass
         else:
-            products = galerkin_products(self._functions, self.free, gains, own, losses)
+            products = galerkin_products(self._functions, free, gains, own, losses)
             terms = products.stiffness - products.mass
         return CoarseMatrix.from_terms(network.comm, terms).select(self._kept).rows
 

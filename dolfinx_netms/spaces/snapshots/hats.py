@@ -4,7 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_netms.base.arrays import Floats, Indices
+from dolfinx_netms.base.arrays import Floats, Indices, Mask
+from dolfinx_netms.equations.blocks import GraphBlock
+from dolfinx_netms.equations.unknowns import Unknown
 from dolfinx_netms.spaces.global_modes import Vectors
 from dolfinx_netms.spaces.multiscale.cover import Cover
 from dolfinx_netms.spaces.multiscale.extension import fit_probes
@@ -25,6 +27,7 @@ class HatVectors:
 
     def __init__(self, cover: Cover, rows: slice, states: Compression, modes: int) -> None:
         self.rows = rows
+        self._nodes = Unknown.on_nodes(cover.network)
         self._comm = states.comm
         self._global = Vectors(states.comm, rows, states.vectors)
         self._count = len(states.vectors)
@@ -38,11 +41,21 @@ class HatVectors:
 
     @cached_property
     def gram(self) -> Floats:
-        vectors = self._global.entries.T
-        own = self._local.project(None, np.ones(len(vectors))).toarray()
-        across = self._local.restrict(vectors)
+        ones = np.ones(len(self._local.free))
+        gram = self.galerkin(GraphBlock(self._nodes, diagonal=ones), ones > 0)
+        assert gram is not None
+        return gram
+
+    def galerkin(self, block: GraphBlock, kept: Mask) -> Floats | None:
+        if not block.is_symmetric:
+            return None
+        vectors = self._global.entries.T * kept[:, None]
+        images = block.times_columns(vectors) * kept[:, None]
+        diagonal = np.zeros(len(kept)) if block.diagonal is None else block.diagonal * kept
+        own = self._local.project(block.conductance, diagonal, kept).toarray()
+        across = self._local.restrict(images)
         within = np.vstack(self._comm.allgather(own))
-        return np.block([[self._global.gram, across.T], [across, within]])
+        return np.block([[self._global.products(slice(None), images), across.T], [across, within]])
 
     def combine(self, weights: Floats) -> Floats:
         local = self._local.prolong(weights[self._count :])

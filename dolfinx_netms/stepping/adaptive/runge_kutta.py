@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from dolfinx_netms.base.arrays import Floats, Indices
+from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.errors import ConvergenceError, InputError
+from dolfinx_netms.base.hashing import random_signs
 from dolfinx_netms.base.parallel import global_any, global_max, global_norm
 from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.stepping.adaptive.tableaux import Tableau
@@ -69,7 +70,7 @@ class RungeKutta:
         self._sums = None
         if system.space.is_reduced and equations.is_linear and equations.is_one_graph:
             # So a step in a reduced space does no work of the network's size.
-            signs = _random_signs(equations.network.node_ids)
+            signs = random_signs(equations.network.node_ids, _SUMS)
             self._sums = Functionals.with_weights(system, [Pattern.of(each) for each in signs])
 
     def _at(self, time: float) -> Instant:
@@ -239,12 +240,3 @@ class RungeKutta:
         point = (y1 + (s - 1) * (y1 - y0 + s * bend))[:, None]
         instant = self._at(time)
         return State(time, instant, self.system.space, point[self._x], point[self._levels], dt)
-
-
-def _random_signs(ids: Indices) -> list[Floats]:
-    """Vectors of signs, hashed from the nodes' numbers so that the ranks do not matter."""
-    bits = ids.astype(np.uint64) + np.uint64(1)
-    for _ in range(3):
-        bits *= np.uint64(0x9E3779B97F4A7C15)
-        bits ^= bits >> np.uint64(32)
-    return [1.0 - 2.0 * ((bits >> np.uint64(k)) & 1) for k in range(_SUMS)]

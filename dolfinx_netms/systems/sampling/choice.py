@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_netms.base.arrays import Floats, Indices
-from dolfinx_netms.base.hashing import random_signs, uniform_draws
+from dolfinx_netms.base.hashing import noise, random_signs
 from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.base.petsc import create_matrix, product
 from dolfinx_netms.equations.items import ItemSum, Tap
@@ -85,7 +85,7 @@ def choose(
     pairs = zip(_SHARES, parts, strict=True)
     importance = sum(share * part / (comm.allreduce(part.sum()) or 1.0) for share, part in pairs)
     chance = np.minimum(size * importance, 1.0)
-    items = np.flatnonzero(uniform_draws(given.ids) < chance)
+    items = np.flatnonzero(noise(given.ids) < chance)
     weights = 1 / chance[items]
     spreads = weights * np.sqrt(influence[items])
     return Choice(items, weights, spreads, scales, strengths[items], gram)

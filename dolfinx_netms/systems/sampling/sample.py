@@ -7,57 +7,25 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Indices
-from dolfinx_netms.base.hashing import random_signs, uniform_draws
-from dolfinx_netms.base.parallel import global_any, global_range, global_sum
+from dolfinx_netms.base.hashing import random_signs
+from dolfinx_netms.base.parallel import global_sum
 from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.equations.equations import Equations
-from dolfinx_netms.equations.items import ItemLaw, ItemSum, all_sums
+from dolfinx_netms.equations.items import ItemLaw, ItemSum
+from dolfinx_netms.equations.unknowns import Unknowns
 from dolfinx_netms.linalg.contract import Solver
 from dolfinx_netms.spaces.space import Entries, SampledSpace
-from dolfinx_netms.systems.inputs import Instant
-from dolfinx_netms.systems.loads import Patterns, total
+from dolfinx_netms.systems.loads import Patterns
 from dolfinx_netms.systems.sampling.quadrature import Quadrature
 
-#: A sum gets so many items for each unknown of the space, but at least so many.
-_ITEMS_PER_UNKNOWN = 8
-_LEAST_ITEMS = 1200
-#: A sample of more than this share of all items saves too little.
-_LARGEST_SHARE = 0.25
 #: The tangent's factor follows the law when it is this far off.
 _DRIFT = 0.15
-_KEPT_QUADRATURES = 8
 _DRAWS = 6
+#: No sample is drawn by these random numbers.
+_OWN_STREAM = 10**6
 #: With more unknowns, a Jacobian costs many iterations.
 _DEAR = 300
 _KEPT_JACOBIANS = 2
-
-
-@dataclass(frozen=True)
-class Sampling:
-    """Leave to sample in a run, with what shows the range of its values.
-
-    Attributes:
-        first: The problem at its first step.
-        initial: Its initial values or guesses as columns, if any.
-        is_updated: Whether the user's ``update`` reads the values and changes coefficients.
-    """
-
-    first: Instant
-    initial: Floats | None
-    is_updated: bool
-
-    def levels(self) -> list[Floats]:
-        """Three uniform states, which span the initial and the fixed values. Collective."""
-        equations = self.first.equations
-        unknowns = equations.unknowns
-        lift = total(self.first.loads[0], equations.size, lifts=True)
-        given = np.where(equations.fixed, lift, 0.0 if self.initial is None else self.initial[:, 0])
-        states = np.zeros((3, equations.size))
-        for unknown, values in unknowns.split(given).items():
-            lowest, highest = global_range(unknowns.comm, values)
-            levels = lowest + np.array([0.1, 0.4, 1.0]) * (highest - lowest or abs(lowest) or 1.0)
-            states[:, unknowns.rows(unknown)] = np.outer(levels, unknown.constant)
-        return list(states)
 
 
 @dataclass
@@ -127,32 +95,6 @@ class Sample:
             )
         self._size = first
         self._is_fitted = False
-
-    @classmethod
-    def of(cls, equations: Equations, space: SampledSpace, sampling: Sampling) -> "Sample | None":
-        """That of some equations on a space, if they can be sampled and that pays."""
-        unknowns = equations.unknowns
-        if not (sums := all_sums(term.item_sums() for term in equations.nonlinear)):
-            return None
-        size = max(_LEAST_ITEMS, _ITEMS_PER_UNKNOWN * space.size)
-        counts = global_sum(unknowns.comm, [len(each.ids) for each in sums])
-        if np.minimum(counts, size).sum() > _LARGEST_SHARE * counts.sum():
-            return None
-        if not all(each.is_trusted or _takes_any_items(each, equations) for each in sums):
-            return None
-        known = space.quadratures
-        pairs = []
-        for number, given in enumerate(sums):
-            kept = known.pop((number, given.key), None)
-            if kept is None or not kept.take_in(given, unknowns, space, wholly=False):
-                kept = Quadrature(given, unknowns, space, space.states or sampling.levels(), size)
-                if not kept.take_in(given, unknowns, space, wholly=True):
-                    return None
-            known[number, given.key] = kept
-            pairs.append((given, kept))
-        while len(known) > max(_KEPT_QUADRATURES, len(sums)):
-            del known[next(iter(known))]
-        return cls(equations, space, pairs, sampling.is_updated)
 
     @cached_property
     def quantities(self) -> list[Indices | slice]:
@@ -280,18 +222,19 @@ class Sample:
         for _, part in self._weighted(1.0, 0.0):
             if part.is_uniform:
                 results = part.results(point)
-                signs = random_signs(part.given.ids[part.quadrature.items], _DRAWS, stream=-1)
+                signs = random_signs(
+                    part.given.ids[part.quadrature.items], _DRAWS, stream=_OWN_STREAM
+                )
                 rates[0] += part.quadrature.rates(results)
                 rates[1:] += part.quadrature.draws_of_error(results, signs)
         rates = global_sum(self._comm, rates)
         return rates[0], rates[1:]
 
-    def take_in(self, other: Equations) -> None:
-        """Get to know the laws of other equations too, where they have the same items."""
-        sums = all_sums(term.item_sums() for term in other.nonlinear) or []
+    def take_in(self, sums: Sequence[ItemSum], unknowns: Unknowns) -> None:
+        """Get to know the laws of other sums too, where they have the same items."""
         for part, given in zip(self._parts, sums, strict=False):
-            if given.key == part.given.key and (given.is_trusted or _takes_any_items(given, other)):
-                part.quadrature.take_in(given, other.unknowns, self.space, wholly=True)
+            if given.key == part.given.key:
+                part.quadrature.take_in(given, unknowns, self.space, wholly=True)
 
     def learn(self, states: Iterable[Floats]) -> None:
         """Become exact at some states. A sample that cannot is drawn anew for the next run."""
@@ -301,18 +244,3 @@ class Sample:
                 given = (part.given, part.law, self._equations.unknowns, self.space)
                 if not part.quadrature.learn(*given, y):
                     self.space.quadratures.pop((number, parts.pop(number).given.key), None)
-
-
-def _takes_any_items(given: ItemSum, equations: Equations) -> bool:
-    """Whether a law gives the same for a few items as it does for them among all. Collective."""
-    everything = np.arange(len(given.ids))
-    few = everything[1::97]
-    arguments = np.array([uniform_draws(given.ids, k) for k in range(len(given.reads(few)))])
-    try:
-        alone = given.law(few)(arguments[:, few])
-        among_all = given.law(everything)(arguments)[:, few]
-    # A function with whole arrays of its own may fail in any way.
-    except Exception:
-        return False
-    same = np.allclose(alone, among_all, rtol=1e-12, atol=0.0, equal_nan=True)
-    return not global_any(equations.unknowns.comm, not same)
