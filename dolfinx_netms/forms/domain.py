@@ -291,6 +291,7 @@ class Domain:
             )
         x = self.network.gather(self.network.x)[listed[:, 0]]
         contacts = Domain(Network(x, np.zeros((0, 2), int), 1.0, 1.0, comm=self.network.comm))
+        contacts.network.has_coordinates = self.network.has_coordinates
         for side, nodes in zip((self, other), listed.T, strict=True):
             numbers = side.network.gather(np.arange(*side.network.index_map.local_range))
             contacts._paired[side] = numbers[nodes[contacts.network.node_ids]]

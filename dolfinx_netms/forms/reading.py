@@ -119,10 +119,12 @@ def _sum(integral: ufl.Integral, name: str, variables: Collection[fem.Function])
         raise InputError(f"{name} is a sum over nodes, but {on_edges[0]} has its values on edges")
     is_whole = kind == "cell" or (kind == "vertex" and integral.subdomain_id() == "everywhere")
     has_edge_rows = variables and any(f in variables or tests_in(f) for f in on_edges)
-    if has_edge_rows or not is_whole:
-        return None
     domain = next(iter(ours.values())).domain
     rewriter = Rewriter(domain, on_edges=kind == "cell")
+    if not domain.network.has_coordinates and rewriter.needs_lengths(integral.integrand()):
+        domain.network.require_coordinates(f"{name}, with a gradient, dx or a position in it,")
+    if has_edge_rows or not is_whole:
+        return None
     if (summand := rewriter(integral.integrand())) is None:
         return None
     return Sum(domain, summand, rewriter.symbols, name, variables, on_edges=kind == "cell")

@@ -48,16 +48,30 @@ class Rewriter:
 
     def __call__(self, integrand: Expr) -> Expr | None:
         """The summand, or None if it needs DOLFINx's assemblers. Derivatives must be expanded."""
-        if self._on_edges and self._domain.edges.length not in set(
-            unique_post_traversal(integrand)
-        ):
+        if self._is_along_edges(integrand):
             return None
-        scalar = expand_indices(strip_variables(remove_complex_nodes(integrand)))
-        summand = map_expr_dag(self._rewritten, scalar, compress=False)
+        summand = self._summand(integrand)
         for node in unique_post_traversal(summand):
             if not (type(node) in OPERATIONS or is_number(node) or node in self.symbols):
                 return None
         return summand
+
+    def needs_lengths(self, integrand: Expr) -> bool:
+        """Whether its value depends on where the nodes are."""
+        return self._is_along_edges(integrand) or any(
+            isinstance(node, classes.Grad | classes.GeometricQuantity)
+            or (node in self.symbols and self.symbols[node].source == self._x)
+            for node in unique_post_traversal(self._summand(integrand))
+        )
+
+    def _is_along_edges(self, integrand: Expr) -> bool:
+        """Whether it is a true integral, and no sum."""
+        length = self._domain.edges.length
+        return self._on_edges and length not in set(unique_post_traversal(integrand))
+
+    def _summand(self, integrand: Expr) -> Expr:
+        scalar = expand_indices(strip_variables(remove_complex_nodes(integrand)))
+        return map_expr_dag(self._rewritten, scalar, compress=False)
 
     def _symbol(self, source: Any, entry: int, place: Place) -> Expr:
         symbol = Symbol(source, entry, place)

@@ -46,6 +46,7 @@ def to_mesh(network: Network) -> NetworkMesh:
     There is one cell for each pair of joined nodes. Loops, edges of conductance zero and nodes
     without an edge are left out. A :class:`Domain` has a mesh that keeps them all.
     """
+    network.require_coordinates("a mesh")
     comm, cells = network.comm, joined_pairs(network)
     if not global_any(comm, len(cells)):
         raise InputError("the network has no edge, so it makes no mesh")

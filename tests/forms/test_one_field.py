@@ -221,3 +221,20 @@ def test_mistakes_are_named():
     with pytest.raises(netms.InputError, match="node 0 is given two different"):
         bcs = [domain.dirichletbc(value, [0], u) for value in (0.0, 1.0)]
         netms.FormProblem(case.F, u, bcs=bcs).solve()
+
+
+def test_made_up_coordinates_serve_sums_alone():
+    network = netms.Network(None, [[0, 1], [1, 2]], [1.0, 3.0], 1.0)
+    domain = netms.Domain(network)
+    u, d = domain.function("u"), domain.difference
+    v = ufl.TestFunction(u.function_space)
+    bcs = [domain.dirichletbc([4.0, 0.0], [0, 2], u)]
+    F = domain.on_edges([1.0, 3.0]) * d(u) * d(v) * domain.edges
+    assert netms.FormProblem(F, u, bcs=bcs).solve().gather() == approx([4, 1, 0])
+    slopes = ufl.inner(ufl.grad(u), ufl.grad(v))
+    x = ufl.SpatialCoordinate(domain.mesh)
+    for other in (slopes * domain.edges, u * v * ufl.dx, x[0] * v * domain.nodes):
+        with pytest.raises(netms.InputError, match="needs true lengths"):
+            netms.FormProblem([F, other], u, bcs=bcs)
+    with pytest.raises(netms.InputError, match="needs true lengths"):
+        netms.io.to_mesh(network)
