@@ -16,6 +16,7 @@ from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.base.petsc import Options
 from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.equations.equations import Equations
+from dolfinx_netms.equations.records import Record
 from dolfinx_netms.fem.forms import Snapshot
 from dolfinx_netms.forms.conditions import Conditions
 from dolfinx_netms.forms.domain import NetworkSpace
@@ -309,7 +310,7 @@ class FormProblem(Transient[FormSolution], Steady[FormSolution]):
             for name, V in spaces
         ]
 
-    def _watches(self, initial: Floats | None, loads: int) -> Sequence[Watch]:
+    def _watches(self, initial: Floats | None, loads: int, record: Record) -> Sequence[Watch]:
         return [_Display(self._fields, each_step=self._update is not None)]
 
     def _result(self, solution: Solution, values: Floats) -> FormSolution:

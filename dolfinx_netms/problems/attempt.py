@@ -16,7 +16,7 @@ from dolfinx_netms.problems.solution import History, Origin, Solution
 from dolfinx_netms.stepping.backward_euler import StepFailure
 from dolfinx_netms.stepping.guard import WARNING_LEVEL, End, Guard
 from dolfinx_netms.stepping.march import march
-from dolfinx_netms.stepping.observers import Records, SavedStates, Watch
+from dolfinx_netms.stepping.observers import Caveat, Records, SavedStates, Watch, caveats_of
 from dolfinx_netms.stepping.run import Accuracy, Run
 from dolfinx_netms.systems.workspace import Workspace
 
@@ -89,6 +89,7 @@ class Attempt:
         loads = len(run.loads)
         self._guard = guard_for(model, loads)
         self._watches = [*watches] if isinstance(model, Network) else [*watches, self._guard]
+        self._caveats: dict[int, Caveat] = {}
         self._saved = SavedStates(run.grid, task.times, loads)
         self._records = Records(
             list(task.record.values()), loads, len(run.grid.step_times), run.datum
@@ -128,8 +129,8 @@ class Attempt:
 
     def warn(self) -> None:
         """Say what there is to say of the result."""
-        for watch in self._watches:
-            watch.warn_if_exceeded()
+        long_run = self._task.long_run
+        self._caveats = caveats_of(self._watches, is_written=bool(long_run and long_run.output))
         if self._task.run.grid.is_steady:
             floating = self._task.run.first.equations.floating
             floating.warn_if_undetermined([values[0] for values in self._saved.values])
@@ -162,6 +163,7 @@ class Attempt:
             task.record,
             task.origin,
             self._guard.indicators[load],
+            self._caveats.get(load),
         )
         recorded = dict(zip(task.record, self._records.values[load, :, : steps + 1], strict=True))
         step_times = run.grid.step_times[: steps + 1]

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,12 +14,12 @@ from dolfinx_netms.analysis.estimate import ErrorEstimate, estimate_error, no_er
 from dolfinx_netms.analysis.record_errors import Recorded
 from dolfinx_netms.analysis.sensitivity import sensitivity
 from dolfinx_netms.base.arrays import Floats
-from dolfinx_netms.base.errors import InputError
+from dolfinx_netms.base.errors import InputError, warn
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.equations.blocks import GraphBlock
 from dolfinx_netms.equations.equations import Equations
-from dolfinx_netms.equations.records import Quantity, Record
+from dolfinx_netms.equations.records import Quantity, Rate, Record
 from dolfinx_netms.long_runs.variables import Variable
 from dolfinx_netms.network.graph import Network, Nodes
 from dolfinx_netms.problems.models import Reduced
@@ -27,7 +27,7 @@ from dolfinx_netms.problems.reuse import Reuse
 from dolfinx_netms.problems.snapshots import SnapshotSpace
 from dolfinx_netms.spaces.response import ResponseSpace
 from dolfinx_netms.spaces.space import SolverSettings
-from dolfinx_netms.stepping.observers import Balance
+from dolfinx_netms.stepping.observers import Balance, Caveat
 from dolfinx_netms.stepping.run import Run
 from dolfinx_netms.stepping.times import same_time
 from dolfinx_netms.systems.inputs import Instant
@@ -72,6 +72,7 @@ class History:
         record: What it recorded.
         origin: What a snapshot space needs to know of its problem.
         indicator: Its error as a snapshot space saw it.
+        caveat: What to say when the values are read.
     """
 
     equations: Mapping[int, Equations]
@@ -87,6 +88,7 @@ class History:
     record: Record = field(default_factory=dict)
     origin: Origin | None = None
     indicator: float | None = None
+    caveat: Caveat | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,9 +125,18 @@ class Solution:
             f"Solution({model}, {self.network.num_nodes:,} nodes, {when}, {len(self.times)} saved)"
         )
 
-    @cached_property
+    @property
     def states(self) -> Floats:
         """The nodal values, with a row for each saved time."""
+        self._warn_of_values()
+        return self._states
+
+    def _warn_of_values(self) -> None:
+        if self._history.caveat and len(self.times):
+            warn(self._history.caveat.message)
+
+    @cached_property
+    def _states(self) -> Floats:
         history = self._history
         states = history.values[:, : len(self.network.x)]
         return states + history.datum if history.datum else states
@@ -150,7 +161,7 @@ class Solution:
 
     def at(self, time: float | None = None) -> Floats:
         """The nodal values at a saved time."""
-        return self.states[self._index(time)]
+        return self._states[self._index(time)]
 
     def gather(self, time: float | None = None, *, root: int | None = None) -> Any:
         """All nodal values, in the user's order, on every rank or on ``root`` alone. Collective."""
@@ -166,6 +177,9 @@ class Solution:
             time: A saved time.
             conservative: Whether to sum the conservative fluxes of :meth:`flux`.
         """
+        caveat = self._history.caveat
+        if caveat and caveat.spares and not conservative and caveat.spares(Rate(nodes)):
+            return replace(self, _history=replace(self._history, caveat=None)).rate(nodes, time)
         network = self.network
         mask = network.mask(nodes)
         if conservative:
@@ -342,4 +356,5 @@ class Solution:
         if index is None:
             saved = np.array2string(self.times, threshold=10)
             raise InputError(f"t = {time:.12g} was not saved; give it in save_at. Saved: {saved}")
+        self._warn_of_values()
         return index

@@ -27,6 +27,7 @@ from dolfinx_netms.stepping.adaptive.control import Tolerances
 from dolfinx_netms.stepping.adaptive.integration import Trajectory, Wanted, integrate
 from dolfinx_netms.stepping.backward_euler import Advance
 from dolfinx_netms.stepping.march import prepare
+from dolfinx_netms.stepping.observers import caveats_of
 from dolfinx_netms.stepping.run import Accuracy, Run
 from dolfinx_netms.stepping.times import TimeGrid, is_every_step, saved_times, time_grid
 from dolfinx_netms.systems.conditions import Load, listed_loads
@@ -178,7 +179,7 @@ class Transient[Result](Problem[Result]):
         workspace = self._workspace
         workspace.iterations = None
         guard = guard_for(self.space, 1)
-        watches = [*self._watches(start.initial, 1), guard]
+        watches = [*self._watches(start.initial, 1, record), guard]
         # A sample that follows the values from stage to stage would look like an error in time.
         is_sampled = isinstance(self.space, SnapshotSpace)
         workspace.allow_sampling(
@@ -213,8 +214,7 @@ class Transient[Result](Problem[Result]):
                 path,
             )
         guard.judge(np.array(path.times), has_records=bool(record))
-        for watch in watches:
-            watch.warn_if_exceeded()
+        caveats = caveats_of(watches, is_written=output is not None)
         values = np.array(path.values) if path.values else np.zeros((0, 0))
         history = History(
             path.equations,
@@ -225,6 +225,7 @@ class Transient[Result](Problem[Result]):
             output=None if output is None else Path(output),
             origin=self._origin(start.first),
             indicator=guard.indicators[0],
+            caveat=caveats.get(0),
         )
         records = dict(zip(record, np.hstack(path.records), strict=True))
         solution = solution_of(

@@ -1,12 +1,13 @@
 """Observers, which keep what is wanted of the states that a stepper yields."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, nan_as_zero
+from dolfinx_netms.base.errors import warn
 from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.equations.records import Functional, Quantity, Rate
@@ -30,11 +31,37 @@ class Observer(Protocol):
         """Take in all their states at once."""
 
 
+@dataclass(frozen=True)
+class Caveat:
+    """A warning that waits until a solution's values are read.
+
+    Attributes:
+        message: What it says.
+        spares: Whether a rate or an average is right even so. Collective.
+    """
+
+    message: str
+    spares: Callable[[Quantity], bool] | None = None
+
+
 class Watch(Observer, Protocol):
     """An observer that may have something to say when the run is over."""
 
-    def warn_if_exceeded(self) -> None:
-        """Say it. Collective."""
+    def warn_if_exceeded(self) -> Mapping[int, Caveat] | None:
+        """Say it, or return by load what concerns the values alone. Collective."""
+
+
+def caveats_of(watches: Sequence[Watch], *, is_written: bool) -> dict[int, Caveat]:
+    """Give a run's warnings, but return those that can wait. Collective.
+
+    None can if the values were written to files.
+    """
+    caveats: dict[int, Caveat] = {}
+    for watch in watches:
+        caveats.update(watch.warn_if_exceeded() or {})
+    if caveats and is_written:
+        warn(caveats[min(caveats)].message)
+    return caveats
 
 
 @runtime_checkable
