@@ -1,166 +1,188 @@
-"""Building a response space, by block Krylov steps with a fixed pole."""
+"""Growing a response space from loads and records, by block Krylov steps with a fixed pole."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import linalg
 
+from dolfinx_netms.analysis.influence import Influence
 from dolfinx_netms.base.arrays import Floats, Mask
-from dolfinx_netms.base.errors import ConvergenceError, InputError, require_positive
-from dolfinx_netms.base.parallel import global_any
-from dolfinx_netms.base.patterns import Pattern
-from dolfinx_netms.base.resources import require_memory, single_threaded
-from dolfinx_netms.network.fields import Field, nodal_values
-from dolfinx_netms.network.graph import Network
+from dolfinx_netms.base.errors import ConvergenceError, InputError
+from dolfinx_netms.base.resources import require_memory
+from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.spaces.multiscale.gram import orthonormaliser
-from dolfinx_netms.spaces.response import ResponseSpace, diffusion_equations
-from dolfinx_netms.spaces.response_modes import GivenPattern, InputSpan, KrylovVectors
+from dolfinx_netms.spaces.response import FAINT, STEPS
+from dolfinx_netms.spaces.response_inputs import GivenPattern, InputSpan, levelled, rates_of
+from dolfinx_netms.spaces.response_modes import KrylovVectors
+from dolfinx_netms.stepping.arnoldi import ArnoldiBasis, transposed
 from dolfinx_netms.stepping.krylov_space import KrylovBasis, norms, remaining_errors
-from dolfinx_netms.stepping.modal import modal_steps
-from dolfinx_netms.systems.boundary import Boundary
-from dolfinx_netms.systems.conditions import Load, listed_loads
-from dolfinx_netms.systems.loads import common_fixed, read_loads, read_reaction
 from dolfinx_netms.systems.system import System
 from dolfinx_netms.systems.workspace import Workspace
 
-#: The tolerance holds for amplitudes that take a new value this often in a run.
-_STEPS = 50
 #: The pole, times the length of a run. It lies between the slowest and the quickest changes.
 _POLE = 16.0
+#: The first steps count for more at single rows, and a flow keeps a front as sharp as they let it.
+_POLE_WITH_RECORDS = 24.0
+_POLE_WITH_FLOW = 35.0
 #: A rate is a small difference of values, and needs more of their digits.
 _STEADY_MARGIN = 1e-3
+#: A solver's error at a single row may be many times its mean.
+_ROW_MARGIN = 1e-2
+_TIGHTEST = 1e-14
 _GENERATIONS_PER_DIGIT = 4
+#: The error at the farthest row stays whole until a front has reached it.
+_PATIENCE = 45
+
+type Basis = KrylovBasis | ArnoldiBasis
 
 
-@single_threaded
-def response_space(
-    network: Network,
-    loads: Sequence[Load],
+def krylov_vectors(
+    equations: Equations,
+    given: Sequence[GivenPattern],
+    records: Sequence[Floats],
+    time_scale: float | None,
+    tol: float,
+) -> KrylovVectors:
+    """The vectors for some patterns of loads, and for the weights of some records. Collective."""
+    adjoint = transposed(equations)
+    is_symmetric = adjoint is equations
+    pole = (_POLE_WITH_RECORDS if records else _POLE) if is_symmetric else _POLE_WITH_FLOW
+    pole = pole / time_scale if time_scale else 0.0
+    drives = [each for pattern in given for each in rates_of(equations, pattern)]
+    loads = [rates for rates, _ in drives]
+    observed = [levelled(equations, weights) for weights in records]
+    groups = [loads + observed] if is_symmetric else [loads, observed]
+    inputs, mixes = zip(*(_independent(equations, each, pole) for each in groups), strict=True)
+    count = sum(each.shape[1] for each in inputs)
+    if not count:
+        also = ", and so are the records" if records else ""
+        raise InputError(f"the loads are all zero, or act on Dirichlet nodes alone{also}")
+
+    digits = max(-np.log10(tol * (FAINT if records else 1.0)), 1)
+    generations = 2 + _GENERATIONS_PER_DIGIT * digits if pole else 1
+    require_memory(
+        equations.network.comm,
+        16.0 * equations.size * count * generations,
+        f"a response space of about {count * generations:.0f} vectors",
+        "give fewer loads and records, or a larger tol",
+    )
+    basis = _new_basis(equations, adjoint, pole, inputs, is_strict=bool(records))
+    solve_tol = max(tol * FAINT * _ROW_MARGIN, _TIGHTEST) if records else tol
+    if time_scale is None:
+        basis.grow(solve_tol if records else _STEADY_MARGIN * tol)
+        tail = basis.count
+    else:
+        dt = time_scale / STEPS
+        is_pulse = np.array([is_pulse for _, is_pulse in drives], dtype=bool)
+        influence = Influence(adjoint, records, dt) if records else None
+        changes = _Changes(basis, linalg.block_diag(*mixes), is_pulse, influence, dt)
+        patience = None if is_symmetric and not records else _PATIENCE
+        errors = remaining_errors(basis, solve_tol, changes.latest, generations, patience)
+        least = np.inf
+        for error in errors:
+            if (least := min(least, error)) <= tol:
+                break
+        else:
+            raise ConvergenceError(
+                f"the tolerance {tol:g} was not met: the response space reached {least:.1e} with "
+                f"{basis.count} vectors; ask for less"
+            )
+        tail = basis.count if basis.is_complete else changes.counts[-3]
+    if isinstance(basis, ArnoldiBasis):
+        return KrylovVectors(basis.vectors.T, pole, tail)
+    return KrylovVectors(basis.vectors.T, pole, tail, basis.mass, basis.gram)
+
+
+def _independent(
+    equations: Equations, rates: Sequence[Floats], pole: float
+) -> tuple[Floats, Floats]:
+    """Orthonormal columns, and the mixes of them that give some rates.
+
+    Rates that are much alike would each be solved for too roughly to tell them apart.
+    """
+    span = InputSpan(equations, rates, pole)
+    combinations = orthonormaliser(span.gram)[0] if rates else span.gram
+    return np.asfortranarray(span.rates @ combinations.T), combinations @ span.gram
+
+
+def _new_basis(
+    equations: Equations,
+    adjoint: Equations,
+    pole: float,
+    inputs: Sequence[Floats],
     *,
-    time_scale: float | None = None,
-    tol: float = 1e-4,
-    reaction: Field = 0.0,
-) -> ResponseSpace:
-    """A small space for some load patterns, with any amplitudes in time. Collective.
+    is_strict: bool,
+) -> Basis:
+    """The quicker kind where it serves: on a symmetric network, whose solver keeps all links."""
+    system = System.of(equations, Workspace(equations.network))
+    if adjoint is not equations:
+        return ArnoldiBasis(system, System.of(adjoint, Workspace(equations.network)), pole, inputs)
+    if not equations.is_one_graph or (
+        is_strict and system.defect(system.solver(pole), system.operator(pole), pole)
+    ):
+        return ArnoldiBasis(system, system, pole, inputs)
+    return KrylovBasis(system, pole, inputs[0])
 
-    Each Dirichlet condition, source and initial state of each load counts as a pattern, and may get
-    an amplitude of its own in a run. A run with another pattern, or on another time scale, is
-    warned of.
+
+class _Changes:
+    """How much each generation changes what the space is for. All methods are collective.
+
+    Any amplitude is a sum of pulses, so the changes in a pulse's response add up.
 
     Args:
-        network: The network.
-        loads: The patterns. All loads that have ``bcs`` must fix the same nodes; the others hold
-            those at zero.
-        time_scale: The length of the longest run; None for steady problems.
-        tol: The L2 error allowed for any amplitude between −1 and 1, as a share of the response to
-            a constant amplitude of 1.
-        reaction: The reaction of the problems to come.
+        basis: The basis.
+        mixes: Those of its inputs that give the loads, and then the records.
+        is_pulse: Which loads are a single pulse, as an initial state is.
+        influence: The measure of the records, if there are any.
+        dt: The length of a step.
 
-    Example:
-        >>> network = netms.gallery.pore_network("regular", 12, dim=2)
-        >>> inlet = netms.Load(bcs=[netms.dirichletbc(1.0, "top")])
-        >>> space = netms.response_space(network, [inlet], time_scale=100.0)
-        >>> wave = netms.dirichletbc(netms.Modulated(1.0, lambda t: t / 100), "top")
-        >>> solution = netms.TransientProblem(space, bcs=[wave], dt=2.0).solve(50)
-        >>> solution.estimate_error().relative < 1e-4
-        True
+    Attributes:
+        counts: The size of the basis at the start, and after each generation.
     """
-    if not isinstance(network, Network):
-        raise InputError(f"a response space needs a Network, not {type(network).__name__}")
-    loads = listed_loads(loads, "response_space")
-    tol = require_positive("tol", tol)
-    if time_scale is not None:
-        time_scale = require_positive("time_scale", time_scale)
-    boundaries = {k: Boundary(network, load.bcs) for k, load in enumerate(loads) if load.bcs}
-    fixed = common_fixed(network, boundaries or {0: Boundary(network, ())})
-    equations = diffusion_equations(
-        network, read_reaction(network, reaction), fixed, steady=time_scale is None
-    )
-    given = [
-        GivenPattern(number, kind, pattern)
-        for number, load in enumerate(loads)
-        for kind, pattern in _patterns(network, number, load, boundaries.get(number))
-    ]
-    pole = _POLE / time_scale if time_scale else 0.0
-    span = InputSpan(equations, given, pole) if given else None
-    if span is None or not span.gram.any():
-        raise InputError("the loads are all zero, or act on Dirichlet nodes alone")
-    is_initial = np.array([each.kind == "initial" for each in given])
-    vectors = _krylov_vectors(System.of(equations, Workspace(network)), span, is_initial, pole, tol)
-    return ResponseSpace(
-        equations, given, vectors, num_loads=len(loads), time_scale=time_scale, tol=tol
-    )
 
+    def __init__(
+        self, basis: Basis, mixes: Floats, is_pulse: Mask, influence: Influence | None, dt: float
+    ) -> None:
+        self._basis = basis
+        self._mixes = mixes
+        self._is_pulse = is_pulse
+        self._influence = influence
+        self._shift = 1 / dt
+        self._before = np.zeros((mixes.shape[1], STEPS, 0))
+        self.counts = [0]
 
-def _patterns(
-    network: Network, number: int, load: Load, boundary: Boundary | None
-) -> list[tuple[str, Pattern]]:
-    source = 0.0 if load.source is None else load.source
-    patterns = []
-    for part in read_loads(boundary or Boundary(network, ()), source).parts:
-        if not isinstance(part.pattern, Pattern):
-            raise InputError(
-                f"load {number} has a function f(x, t), whose pattern is not fixed; give each of "
-                "its patterns as a load"
-            )
-        patterns.append(("dirichlet" if part.is_lift else "source", part.pattern))
-    if load.initial is not None:
-        state = getattr(load.initial, "u", load.initial)
-        values = nodal_values(network, state, f"the initial state of load {number}")
-        if global_any(network.comm, values):
-            patterns.append(("initial", Pattern.of(values)))
-    return patterns
-
-
-def _krylov_vectors(
-    system: System, span: InputSpan, is_initial: Mask, pole: float, tol: float
-) -> KrylovVectors:
-    # Patterns that are much alike would each be solved for too roughly to tell them apart.
-    combinations, _ = orthonormaliser(span.gram)
-    inputs = np.asfortranarray(span.rates @ combinations.T)
-    generations = 2 + _GENERATIONS_PER_DIGIT * max(-np.log10(tol), 1) if pole else 1
-    require_memory(
-        system.equations.network.comm,
-        16.0 * inputs.size * generations,
-        f"a response space of about {inputs.shape[1] * generations:.0f} vectors",
-        "give fewer loads, or a larger tol",
-    )
-    basis = KrylovBasis(system, pole, inputs)
-    if pole:
-        tail = _grow(basis, combinations @ span.gram, is_initial, pole, tol)
-    else:
-        basis.grow(_STEADY_MARGIN * tol)
-        tail = basis.count
-    return KrylovVectors(basis.vectors.T, basis.mass, basis.gram, pole, tail)
-
-
-def _grow(basis: KrylovBasis, mixes: Floats, is_initial: Mask, pole: float, tol: float) -> int:
-    """Meet the tolerance for some mixes of the inputs. Returns where the last vectors begin."""
-    counts = [0]
-    before = np.zeros((mixes.shape[1], _STEPS, 0))
-
-    def change() -> float:
-        """Any amplitude is a sum of pulses, so the changes in a pulse's response add up."""
-        nonlocal before
-        combinations, masses, stiffnesses = basis.modes()
-        pulses = np.zeros((*before.shape[:2], basis.count))
-        pulses[:, 0] = (basis.inputs @ mixes).T @ combinations
-        states = modal_steps(pulses, masses, stiffnesses, _STEPS * pole / _POLE) @ combinations.T
+    def latest(self) -> float:
+        """The largest relative change since the last call."""
+        basis = self._basis
+        loads = len(self._is_pulse)
+        rates = (basis.inputs @ self._mixes).T
+        of_loads = _pulses(basis.stiffness, self._shift * basis.mass, rates[:loads])
+        of_records = _pulses(basis.stiffness.T, self._shift * basis.mass.T, rates[loads:])
+        states = np.concatenate([of_loads, of_records])
         difference = states.copy()
-        difference[..., : counts[-1]] -= before
-        before = states
-        counts.append(basis.count)
-        changes = norms(difference, basis.gram)
-        # An initial state is a single pulse.
-        worst = np.where(is_initial, changes.max(axis=1), changes.sum(axis=1))
-        sizes = norms(np.where(is_initial[:, None], states[:, 0], states.sum(axis=1)), basis.gram)
-        return float(np.max(worst / np.where(sizes > 0, sizes, np.inf)))
+        difference[..., : self.counts[-1]] -= self._before
+        self._before = states
+        self.counts.append(basis.count)
 
-    least = np.inf
-    for error in remaining_errors(basis, tol, change, _GENERATIONS_PER_DIGIT * -np.log10(tol)):
-        if error <= tol:
-            return basis.count if basis.is_complete else counts[-3]
-        least = min(least, error)
-    raise ConvergenceError(
-        f"the tolerance {tol:g} was not met: the response space reached {least:.1e} with "
-        f"{basis.count} vectors; ask for less"
-    )
+        is_pulse = np.pad(self._is_pulse, (0, len(of_records)))
+        changes = norms(difference, basis.gram)
+        worst = np.where(is_pulse, changes.max(axis=1), changes.sum(axis=1))
+        sizes = norms(np.where(is_pulse[:, None], states[:, 0], states.sum(axis=1)), basis.gram)
+        change = float(np.max(worst / np.where(sizes > 0, sizes, np.inf)))
+        if self._influence is None:
+            return change
+        if change > 10 * FAINT:
+            # The faintest rows are surely far off, so there is no need to visit them all.
+            return change / FAINT
+        return max(change, self._influence.change(basis.vectors.T, of_records, difference[loads:]))
+
+
+def _pulses(stiffness: Floats, storage: Floats, rates: Floats) -> Floats:
+    """Backward Euler after some rates have acted for one step, by rates, step and vector."""
+    solved = np.linalg.solve(stiffness + storage, np.hstack([storage, rates.T]))
+    kept, state = np.hsplit(solved, [len(storage)])
+    states = np.empty((len(rates), STEPS, len(storage)))
+    for step in range(STEPS):
+        states[:, step] = state.T
+        state = kept @ state
+    return states

@@ -13,6 +13,7 @@ from dolfinx_netms.base.arrays import Floats
 from dolfinx_netms.base.parallel import global_max, global_sum
 from dolfinx_netms.base.resources import machine_memory
 from dolfinx_netms.linalg import policy
+from dolfinx_netms.spaces.modal import ModalSpace
 from dolfinx_netms.stepping.krylov_space import KrylovBasis, norms, remaining_errors
 from dolfinx_netms.stepping.modal import modal_steps
 from dolfinx_netms.stepping.run import Accuracy, Run
@@ -40,6 +41,9 @@ def pays(run: Run, system: System, accuracy: Accuracy) -> bool:
     """Whether the short cut is open to a run, and quicker than its steps. Collective."""
     space = system.space
     if run.tape.amplitudes is None or run.grid.is_steady or run.grid.steps > _MOST_STEPS:
+        return False
+    if isinstance(space, ModalSpace):
+        # Its steps are as cheap as those of a smaller one.
         return False
     if not (system.equations.is_linear and system.matrix(pole(run.grid, accuracy)).is_definite):
         return False

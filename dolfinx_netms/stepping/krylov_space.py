@@ -6,6 +6,7 @@ mass may be singular.
 """
 
 from collections.abc import Callable, Iterator
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import blas
@@ -23,7 +24,7 @@ from dolfinx_netms.systems.system import Forcing, System
 _DEPENDENT = 1e-13
 #: With less than this share of its squared norm left, a vector is orthogonalised again.
 _CANCELLED = 1e-2
-_MOST_GENERATIONS = 90
+MOST_GENERATIONS = 90
 #: Generations in a row that may fail to halve the least error so far.
 _PATIENCE = 15
 #: A solve may be off by this share of what its vector is allowed to add to the error.
@@ -55,7 +56,7 @@ class KrylovBasis:
         self._pending = inputs.shape[1]
         self._work = np.empty((len(inputs), 2 * self._pending), order="F")
         self._work[:, : self._pending] = inputs
-        room = min(_MOST_GENERATIONS * inputs.shape[1], system.space.size + inputs.shape[1])
+        room = min(MOST_GENERATIONS * inputs.shape[1], system.space.size + inputs.shape[1])
         # Rows that are never reached take no memory.
         self._vectors = np.empty((room, len(inputs)))
         self._images = np.empty((room, len(inputs)))
@@ -68,6 +69,11 @@ class KrylovBasis:
     def vectors(self) -> Floats:
         """V."""
         return self._vectors[: self.count].T
+
+    @property
+    def stiffness(self) -> Floats:
+        """Vᵀ stiffness V."""
+        return np.eye(self.count) - self._pole * self.mass
 
     @property
     def can_grow(self) -> bool:
@@ -171,8 +177,27 @@ def _subtract(block: Floats, vectors: Floats, factors: Floats) -> None:
         blas.dgemm(-1.0, vectors, factors, 1.0, block, overwrite_c=True)
 
 
+class Growing(Protocol):
+    """A basis that grows as :class:`KrylovBasis` does."""
+
+    @property
+    def can_grow(self) -> bool:
+        """Whether there is room for another generation."""
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the last one brought nothing new."""
+
+    def grow(self, rtol: float) -> None:
+        """Add one."""
+
+
 def remaining_errors(
-    basis: KrylovBasis, tol: float, change: Callable[[], float], expected: float
+    basis: Growing,
+    tol: float,
+    change: Callable[[], float],
+    expected: float,
+    patience: int | None = None,
 ) -> Iterator[float]:
     """Grow a basis while that gains anything, and yield the error after each generation.
 
@@ -181,7 +206,9 @@ def remaining_errors(
         tol: The error that the inexact solves may leave in the end.
         change: Gives the relative change of the results since it was last called.
         expected: About how many generations it will take.
+        patience: How many in a row may fail to halve the error, if not the usual number.
     """
+    patience = patience or _PATIENCE
     changes: list[float] = []
     errors: list[float] = []
     while basis.can_grow:
@@ -190,7 +217,7 @@ def remaining_errors(
         changes.append(change())
         errors.append(0.0 if basis.is_complete else _remaining_error(changes))
         yield errors[-1]
-        if min(errors[-_PATIENCE:]) > 0.5 * min(errors[:-_PATIENCE], default=np.inf):
+        if min(errors[-patience:]) > 0.5 * min(errors[:-patience], default=np.inf):
             return
         report_progress("Krylov vectors", len(errors), max(int(expected), len(errors) + 1))
 
