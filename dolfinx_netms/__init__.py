@@ -4,7 +4,6 @@ from importlib.metadata import version
 
 import dolfinx_netms.base.stack  # noqa: F401  (first, to load MPI before PETSc)
 from dolfinx_netms import coupling, gallery, io, norms, openpnm, plot
-from dolfinx_netms.analysis.response import response_space
 from dolfinx_netms.base.errors import ConvergenceError, InputError, NetworkWarning
 from dolfinx_netms.blood.flow import blood_flow
 from dolfinx_netms.equations.records import Average, Rate
@@ -19,6 +18,7 @@ from dolfinx_netms.network.laws import blood_viscosity
 from dolfinx_netms.petrophysics.permeability import permeability
 from dolfinx_netms.petrophysics.properties import properties
 from dolfinx_netms.problems.network import SteadyProblem, TransientProblem
+from dolfinx_netms.problems.response import response_space
 from dolfinx_netms.problems.snapshots import SnapshotSpace
 from dolfinx_netms.problems.solution import Solution
 from dolfinx_netms.problems.training import snapshot_space

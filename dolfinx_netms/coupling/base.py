@@ -60,11 +60,13 @@ class CoupledProblem(Problem[CoupledSolution]):
     def num_network_dofs(self) -> int:
         """The size of the network's block. Collective."""
         space, _ = self._workspace.space_for(self._read([Load()])[0])
-        return space.size - self._continuum.dofs.global_size
+        return space.size - (0 if space.is_dense else self._continuum.dofs.global_size)
 
     @single_threaded
     def assemble(self, time: float = 0.0) -> BlockSystem:
         """The blocks, with the network's data at a time, as PETSc objects. Collective."""
+        if isinstance(self.space, ResponseSpace):
+            raise InputError("a response space gives its matrices by its method state_space")
         parts = assembled(*self._read([Load()]), self._workspace, time)
         return block_system(
             self.network.comm, parts, self._continuum.dofs.size, steady=self._steady
@@ -114,11 +116,6 @@ class CoupledProblem(Problem[CoupledSolution]):
         return super()._equations(fixed, *others, self._continuum.term())
 
     def _read_loads(self, loads: Sequence[Load], datum: float) -> tuple[list[Loads], Mask]:
-        if isinstance(self.space, ResponseSpace):
-            raise InputError(
-                "a response space knows no loads from a continuum; couple the network, or a "
-                "multiscale space"
-            )
         dofs = self._continuum.dofs
         first = len(self.network.x)
         bcs = [_sorted_conditions(self.bcs if load.bcs is None else load.bcs) for load in loads]

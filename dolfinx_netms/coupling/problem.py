@@ -34,7 +34,7 @@ class CoupledSteadyProblem(CoupledProblem, Steady[CoupledSolution]):
         a: The continuum's bilinear UFL form, on a scalar Lagrange or DG space. For a test function
             of 1, both forms must be rates in the network's units.
         L: Its linear form, or None for zero.
-        space: A multiscale space, or a network for the fine model.
+        space: A multiscale or response space, or a network for the fine model.
         couplings: An :class:`Exchange`, a :class:`NonlinearExchange`, an :class:`Interface`, or
             several.
         bcs: Dirichlet conditions: DOLFINx's for the continuum and ours for the network, together.

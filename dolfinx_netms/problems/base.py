@@ -199,6 +199,11 @@ class Problem[Result](ABC):
 
         name = ("equations", self._steady)
         terms = [*self._terms(), *others]
+        if isinstance(self.space, ResponseSpace):
+            if self._settings.petsc_options:
+                raise InputError("a response space needs no linear solver; leave petsc_options out")
+            given = (self.space, self._unknowns(), terms, fixed, self._steady)
+            return self._reused("checked equations", ResponseSpace.equations_for, *given)
         return self._reused(name, equations, self._unknowns(), terms, fixed)
 
     def _read(self, loads: Sequence[Load], datum: float = 0.0) -> tuple[Equations, list[Loads]]:
@@ -228,10 +233,10 @@ class Problem[Result](ABC):
         self._kept = Workspace(space, self._settings)
         return self._kept
 
-    def _watches(self, initial: Floats | None, loads: int) -> Sequence[Watch]:
+    def _watches(self, initial: Floats | None, loads: int, record: Record) -> Sequence[Watch]:
         """The observers that a run needs besides, such as one for a response space."""
         if isinstance(self.space, ResponseSpace):
-            return [TruncationWatch(self.space, initial, loads, steady=self._steady)]
+            return [TruncationWatch(self.space, initial, loads, record, steady=self._steady)]
         if isinstance(self.space, MultiscaleSpace):
             return [ConcentrationWatch(self.space, initial, steady=self._steady)]
         return []
@@ -251,7 +256,7 @@ class Problem[Result](ABC):
             return Start(inputs, first, initial)
         is_free = equations.is_linear and equations.transport().is_symmetric
         if isinstance(self.space, ResponseSpace):
-            is_free &= self.space.reaction is None
+            is_free &= self.space.takes_datum
         if not (is_free and is_nearly_steady(first, level)):
             return Start(inputs, first, initial, level=level)
         inputs = Inputs(partial(self._read, loads, level), self._update)
@@ -296,7 +301,7 @@ class Problem[Result](ABC):
 
     def _outcomes(self, task: Task, accuracy: Accuracy, times: Floats) -> list[Outcome]:
         run = task.run
-        watches = partial(self._watches, run.initial, len(run.loads))
+        watches = partial(self._watches, run.initial, len(run.loads), task.record)
         estimates: list[ErrorEstimate] = []
         if accuracy.tol is None or isinstance(self.space, Network):
             task = replace(task, run=replace(run, is_sampled=not isinstance(self.space, Network)))

@@ -20,10 +20,8 @@ from dolfinx_netms.base.errors import InputError, NetworkWarning, require_positi
 from dolfinx_netms.base.petsc import Options, create_matrix, create_vector, transposed
 from dolfinx_netms.base.resources import single_threaded
 from dolfinx_netms.equations.equations import Equations
-from dolfinx_netms.equations.operator import Operator
 from dolfinx_netms.equations.records import Record, checked_record
 from dolfinx_netms.equations.term import Term
-from dolfinx_netms.equations.unknowns import Unknowns
 from dolfinx_netms.network.fields import Field
 from dolfinx_netms.network.graph import Network
 from dolfinx_netms.problems.assembled import assembled
@@ -108,21 +106,15 @@ class _NetworkProblem(Problem[Solution]):
         return AssembledSystem(transposed(parts.prolongation), stiffness, mass, load, lift)
 
     def _equations(self, fixed: Mask, *others: Term) -> Equations:
-        space = self.space
-        if self._settings.preconditioner or isinstance(space, ResponseSpace):
+        if self._settings.preconditioner:
             blocks = [block for term in self._terms() for block in term.stiffness]
             has_laws = isinstance(self.reaction, NonlinearReaction) or self.conductance
             if has_laws or self.demands or not all(block.is_symmetric for block in blocks):
                 raise InputError(
-                    "a response space, or a two-level preconditioner, serves only a linear problem "
-                    "with no flow and no demand"
+                    "a two-level preconditioner serves only a linear problem with no flow and no "
+                    "demand"
                 )
-        if not isinstance(space, ResponseSpace):
-            return super()._equations(fixed, *others)
-        if self._settings.petsc_options:
-            raise InputError("a response space needs no linear solver; leave petsc_options out")
-        reaction = Operator.of(Unknowns(*self._unknowns()), blocks).on_graph(*self._unknowns())
-        return space.equations_for(reaction.diagonal, fixed, self._steady)
+        return super()._equations(fixed, *others)
 
     def _result(self, solution: Solution, values: Floats) -> Solution:
         return solution

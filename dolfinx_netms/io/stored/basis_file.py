@@ -41,6 +41,7 @@ from dolfinx_netms.io.stored.archive import (
 )
 from dolfinx_netms.io.stored.slices import read_rows, write_rows
 from dolfinx_netms.network.graph import Network
+from dolfinx_netms.problems.base import Problem
 from dolfinx_netms.problems.models import Reduced
 from dolfinx_netms.problems.snapshots import SnapshotSpace
 from dolfinx_netms.spaces.multiscale.cover import Cover
@@ -120,12 +121,16 @@ def _header(space: MultiscaleSpace) -> dict[str, Any]:
     }
 
 
-def load_basis(path: PathLike, network: Network) -> Any:
+def load_basis(path: PathLike, network: Network | Problem[Any]) -> Any:
     """Read a space that :func:`save_basis` wrote for this same network. Collective.
+
+    For the response space of a coupled problem, give such a problem in the network's place.
 
     Returns:
         A multiscale, response or snapshot space.
     """
+    problem = network if isinstance(network, Problem) else None
+    network = network.network if isinstance(network, Problem) else network
     comm = network.comm
     versions = {FORMAT: VERSION, response_file.FORMAT: response_file.VERSION}
     versions[snapshot_file.FORMAT] = snapshot_file.VERSION
@@ -135,7 +140,7 @@ def load_basis(path: PathLike, network: Network) -> Any:
         if found == snapshot_file.FORMAT:
             return snapshot_file.load_snapshots(path, archive, network)
         if found == response_file.FORMAT:
-            return response_file.load_response(path, archive, network)
+            return response_file.load_response(path, archive, network, problem)
         return _load_multiscale(path, archive, network)
 
 
