@@ -48,6 +48,8 @@ def test_response(run_page):
     names = run_page("docs/response.md")
     assert names["solution"].estimate_error().relative < 1e-4
     assert (names["model"].inputs, names["model"].outputs) == (2, 2)
+    assert max(names["drawn"].estimate_error().records.values()) < 1e-4
+    assert names["both"].estimate_error().continuum < 1e-4
 
 
 def test_snapshots(run_page):
