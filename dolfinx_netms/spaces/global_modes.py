@@ -181,7 +181,10 @@ class GlobalSpace(SampledSpace):
         at_leaders[self._own_leaders] = self._ties.hand_over(rates)[self._leaders]
         rates[self._masked] = 0.0
         products = [family.products(slice(None), rates[family.rows]) for family in self._tests]
-        return self._joined(products, global_sum(self._comm, at_leaders[self.parts[-1]]))
+        at_leaders = at_leaders[self.parts[-1]]
+        # Without ties there are none, and another rank may be restricting a sparse pattern.
+        at_leaders = global_sum(self._comm, at_leaders) if self._ties.traces else at_leaders
+        return self._joined(products, at_leaders)
 
     def witnessed(self, rates: Floats) -> Floats:
         """The same for a vector and the witnesses alone."""
