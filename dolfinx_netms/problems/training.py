@@ -144,6 +144,7 @@ def _checked(given: Any, name: str) -> Solution:
         raise InputError(f"{name} must be the result of a solve, not {type(given).__name__}")
     if solution._history.origin is None:
         raise InputError(f"{name} does not come from a problem's solve, so its terms are not known")
+    solution._warn_of_values()
     saved, states = len(solution.times), len(solution.step_times)
     if not saved:
         raise InputError(f'{name} has saved no state; solve with save_at="steps"')

@@ -104,10 +104,6 @@ class Space(ABC):
         """The x whose P x is about the nearest to a vector."""
         raise NotImplementedError
 
-    def warning_for(self, load: Pattern) -> str | None:
-        """Why the response to some rates may be wrong, if the space is known not to suit them."""
-        return None
-
     def lifted(self, fixed_values: Pattern) -> Pattern:
         """The lift of some fixed values: themselves, and any that must move with them."""
         return fixed_values

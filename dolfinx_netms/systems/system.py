@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_netms.base.arrays import Floats
-from dolfinx_netms.base.errors import ConvergenceError, warn
+from dolfinx_netms.base.errors import ConvergenceError
 from dolfinx_netms.base.parallel import global_any
 from dolfinx_netms.base.patterns import Pattern, PatternCache
 from dolfinx_netms.equations.equations import Equations
@@ -37,14 +37,12 @@ class Forcing:
         held: Pᵀ M g, which is zero unless the mass joins fixed rows to free ones.
         net: The sum of the sources on each floating cluster.
         gross: The sum of their sizes.
-        warning: Why the space may not suit it.
     """
 
     load: Floats
     held: Floats | float
     net: Floats
     gross: Floats
-    warning: str | None = None
 
 
 @dataclass(frozen=True)
@@ -88,7 +86,6 @@ class System:
         self.workspace = workspace
         self._memory = {} if memory is None else memory
         self._room = 0 if memory is None else _REMEMBERED
-        self._has_warned = False
         self._shifted: tuple[float, Operator, Matrix] | None = None
         self._exact: tuple[tuple[float, int], Entries] | None = None
 
@@ -119,13 +116,9 @@ class System:
         return self.remembered("restricted", rates, lambda: self.space.restrict(rates))
 
     def projected(self, pattern: Pattern, is_lift: bool) -> Forcing:
-        """The forcing of one pattern, with a warning if the space does not suit it."""
+        """The forcing of one pattern, worked out only once."""
         kind = "lift" if is_lift else "source"
-        forcing = self.remembered(kind, pattern, lambda: self.project(pattern, is_lift))
-        if forcing.warning and not self._has_warned:
-            self._has_warned = True
-            warn(forcing.warning)
-        return forcing
+        return self.remembered(kind, pattern, lambda: self.project(pattern, is_lift))
 
     def project(self, pattern: Pattern, is_lift: bool) -> Forcing:
         """The forcing of one pattern, worked out anew."""
@@ -140,7 +133,7 @@ class System:
         if not (equations.is_one_graph or equations.steady):
             held = self.space.restrict(Pattern.of(equations.mass @ lift.dense(equations.size)))
         nothing = np.zeros(equations.floating.count)
-        return Forcing(load, held, nothing, nothing, self.space.warning_for(rates))
+        return Forcing(load, held, nothing, nothing)
 
     def _project_source(self, pattern: Pattern) -> Forcing:
         floating = self.equations.floating
@@ -150,7 +143,7 @@ class System:
             net = floating.totals(rates)
             gross = floating.totals(np.abs(rates))
         load = self.space.restrict(pattern)
-        return Forcing(load, 0.0, net, gross, self.space.warning_for(pattern))
+        return Forcing(load, 0.0, net, gross)
 
     def forcing(self, patterns: Patterns) -> Forcing:
         """The forcing of a load."""
