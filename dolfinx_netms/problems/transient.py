@@ -248,7 +248,7 @@ class Transient[Result](Problem[Result]):
         facts = {"the space": model, "tol": None if tol is None else require_positive("tol", tol)}
 
         # Where the unknowns are the user's functions, the problem's watch keeps them current.
-        displays = [] if variables[0].space is None else self._watches(None, 1)
+        displays = [] if variables[0].space is None else self._watches(None, 1, {})
         system = System.of(first.equations, self._workspace) if displays else None
 
         def show(y: Floats) -> None:
