@@ -46,6 +46,11 @@ class _Truncation:
         self.of_values = np.zeros((2, loads))
         self.of_records = np.zeros((2, loads, records))
 
+    @property
+    def arrays(self) -> dict[str, Floats]:
+        """All that it has seen."""
+        return {"d": self._difference, "values": self.of_values, "records": self.of_records}
+
     def take(self, loads: slice, x: Floats, shift: float, observed: Floats, found: Floats) -> None:
         """Go on by equal steps, with unknowns by load, step and mode, and records likewise."""
         modes = self._modes
@@ -75,6 +80,8 @@ class TruncationWatch:
         record: What the run records.
         steady: Whether the run is steady.
     """
+
+    name = "truncation"
 
     def __init__(
         self,
@@ -194,20 +201,34 @@ class TruncationWatch:
         work = partial(self._space.record_span.outside, weights)
         return bool(self._space.record_names) and not self._system.remembered("held", weights, work)
 
+    def memory(self) -> Mapping[str, Floats]:
+        outside = np.isin(np.arange(self._loads), list(self._outside))
+        return {**self._truncation.arrays, "fed": self._fed, "outside": 1.0 * outside}
+
+    def recall(self, memory: Mapping[str, Floats]) -> None:
+        for name, array in {**self._truncation.arrays, "fed": self._fed}.items():
+            array[:] = memory[name]
+        for load in np.flatnonzero(memory["outside"]).tolist():
+            self._outside.setdefault(
+                load, "a load before the checkpoint lies outside the response space"
+            )
+
     def warn_if_exceeded(self) -> Mapping[int, Caveat]:
         """Say so if what the run was asked for cannot be trusted. Collective."""
         space = self._space
         if space.time_scale is None and not self._steady:
             warn("the response space holds steady states alone; build it with a time_scale")
             return {}
-        if self._system is None:
-            # The whole run came from a checkpoint.
-            return {}
         doubts = dict(self._outside)
         values, changes = self._truncation.of_values
         for load, error in enumerate(changes / np.where(values > 0, values, np.inf)):
             if error > _ALLOWED * space.tol:
                 doubts.setdefault(load, self._of_time_scale("this run's error", error))
+        if self._system is None:
+            # The whole run came from a checkpoint, so which records hold is not known.
+            if doubts:
+                warn(doubts[min(doubts)])
+            return {}
         pairs = zip(self._record, self._functionals.levelled, strict=True)
         others = [name for name, weights in pairs if doubts and not self._is_held(weights)]
         if doubts and not space.record_names:

@@ -115,6 +115,19 @@ def test_a_tolerance_and_an_estimate_hold_after_a_stop(shared_tmp_path):
     assert solution.estimate_error().relative == approx(error, 0.3)
 
 
+def test_a_snapshot_space_remembers_an_error_before_the_stop(shared_tmp_path):
+    problem = cases.snapshots()
+    problem.source = lambda x, t: x[1] * np.cos(t) + 5.0 * (t < 1) * (x[0] == 1) * (x[1] == 0)
+    checkpoint = netms.Checkpoint(shared_tmp_path / "run.npz")
+    with stopping(at=25):
+        problem.solve(30, record=RECORD, checkpoint=checkpoint)
+    found = []
+    for each in (checkpoint, checkpoint, netms.Checkpoint(shared_tmp_path / "whole.npz")):
+        with pytest.warns(netms.NetworkWarning, match="left what its snapshot space knows"):
+            found.append(problem.solve(30, record=RECORD, checkpoint=each).indicator)
+    assert found[:2] == approx([found[2]] * 2, 0.05)
+
+
 def test_a_krylov_space_that_is_walked_step_by_step(shared_tmp_path, monkeypatch):
     monkeypatch.setattr("dolfinx_netms.stepping.modal._MOST_NUMBERS", 0)
     problem = cases.linear(source=0.0, dt=0.005)
