@@ -4,6 +4,7 @@ import numpy as np
 
 from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.parallel import global_any, global_range, global_sum
+from dolfinx_netms.base.patterns import Pattern
 from dolfinx_netms.stepping.linearisation import ROUNDINGS, Linearisation
 from dolfinx_netms.stepping.step import Step
 
@@ -69,7 +70,15 @@ def is_balanced(step: Step, y: Floats, tol: float) -> bool:
     constant = equations.unknowns.constant
     imbalance = constant * step.imbalance(y, unfed=True)
     fed = np.flatnonzero(equations.fed)
-    turnover = np.abs(imbalance[fed]).sum() + np.abs(constant * step.source) @ equations.free
+    through_ties = 0.0
+    if equations.ties:
+        # A node that follows a fixed value is fed by it, as far as it follows.
+        given = constant * equations.fixed
+        following = step.system.space.lifted(Pattern.of(given)).dense(equations.size) - given
+        through_ties = np.abs(following * imbalance).sum()
+        imbalance -= following * imbalance
+    turnover = through_ties + np.abs(imbalance[fed]).sum()
+    turnover += np.abs(constant * step.source) @ equations.free
     nodes = fed[fed < len(equations.network.x)]
     noise = 1e-16 * np.abs(equations.graph.degree[nodes] * y[nodes]).sum()
     imbalance[fed] = 0.0

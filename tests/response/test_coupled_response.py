@@ -200,3 +200,11 @@ def test_other_terms_are_refused_by_name():
 
     with pytest.raises(netms.InputError, match="problem's form a is not"):
         tissue.pose(space, update=update).solve(STEPS)
+
+
+def test_an_interface_node_may_follow_a_fixed_value():
+    tissue = Tissue("interface")
+    steady = tissue.steady(tissue.network).solve()
+    settled = tissue.pose(tissue.network, dt=1e9).solve(2)
+    assert steady.on_network.gather() == approx(settled.on_network.gather(), rel=1e-8)
+    assert abs(steady.balance().imbalance) < 1e-9 * steady.balance().outflow
