@@ -5,10 +5,8 @@
 Run it on one rank and an idle machine. docs/performance.md gives the method.
 """
 
-import argparse
 import time
 import warnings
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -18,7 +16,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_netms as netms
 from dolfinx_netms import coupling
-from harness import hardware, publish, say, surroundings, table
+from harness import hardware, publish_parts, say, table
 from large_networks import cortex, kaleidoscope
 from measure import gigabytes
 
@@ -136,22 +134,6 @@ def large(data):
     ]
 
 
-PARTS = {"coupled": small, "million": large}
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", choices=PARTS, help="by default both")
-    parser.add_argument("--data", type=Path, required=True, help="the folder of real networks")
-    parser.add_argument("-o", "--output", type=Path, help="a Markdown page (default: print)")
-    args = parser.parse_args()
-    parts = args.parts or list(PARTS)
-    for part in parts if args.output else ():
-        surroundings(args.output, part)
-    warnings.filterwarnings("ignore", "some edges are longer")
-    for part in parts:
-        publish(PARTS[part](args.data), args.output, part)
-
-
 if __name__ == "__main__":
-    main()
+    warnings.filterwarnings("ignore", "some edges are longer")
+    publish_parts({"coupled": small, "million": large}, __doc__)

@@ -1,5 +1,6 @@
 """What the benchmarks share: timing, and writing tables into the manual."""
 
+import argparse
 import os
 import platform
 import sys
@@ -73,6 +74,20 @@ def publish(lines, page, name):
     before, after = surroundings(page, name)
     with replacing(page) as temporary:
         temporary.write_text("\n".join([before, "", *lines, after]), encoding="utf-8")
+
+
+def publish_parts(parts, description):
+    """The command line of a benchmark whose named parts each make tables from the real networks."""
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
+    parser.add_argument("parts", nargs="*", choices=parts, help="by default all")
+    parser.add_argument("--data", type=Path, required=True, help="the folder of real networks")
+    parser.add_argument("-o", "--output", type=Path, help="a Markdown page (default: print)")
+    args = parser.parse_args()
+    chosen = args.parts or list(parts)
+    for name in chosen if args.output else ():
+        surroundings(args.output, name)
+    for name in chosen:
+        publish(parts[name](args.data), args.output, name)
 
 
 def save_csv(rows, path):

@@ -6,17 +6,15 @@
 Run it on one rank and an idle machine. docs/snapshots.md gives the method.
 """
 
-import argparse
 import io
 import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 import dolfinx_netms as netms
 from dolfinx_netms.norms import l2_error
-from harness import hardware, publish, say, surroundings, table, timed
+from harness import hardware, publish_parts, say, table, timed
 from peers import free_system, with_apxchol
 from reduced_studies import STEPS, Oxygen, Uptake, michaelis_menten, mirrored, wavy
 
@@ -120,13 +118,12 @@ def uptake_column(name, data, peclet):
 
 
 def uptake(data):
-    cases = [(name, peclet) for name in NETWORKS for peclet in (0.0, PECLET)]
-    return by_columns(
-        {
-            name + ", flow" * bool(peclet): uptake_column(name, data, peclet)
-            for name, peclet in cases
-        }
-    )
+    columns = {
+        name + ", flow" * bool(peclet): uptake_column(name, data, peclet)
+        for name in NETWORKS
+        for peclet in (0.0, PECLET)
+    }
+    return [f"On one core of {hardware()}.", "", *by_columns(columns)]
 
 
 def oxygen(data):
@@ -162,7 +159,8 @@ def hats_rows(name, data):
     point = study.UNSEEN[0]
     inlet = network.mask("inlet")
     patterns = [1.0, partial(wavy, waves=2.0), partial(wavy, waves=8.0)]
-    runs = [study.solve(network, point, each, save_at="steps", tol=LOOSE) for each in patterns]
+    pairs = zip(study.TRAINING, (*patterns, 1.0), strict=True)
+    runs = [study.solve(network, *each, save_at="steps", tol=LOOSE) for each in pairs]
     unseen = {
         "parameters": (study.UNSEEN[1], 1.0, "inlet"),
         "pattern": (point, wavy, "inlet"),
@@ -223,24 +221,7 @@ def pymor(data):
     ]
 
 
-PARTS = {each.__name__: each for each in (probes, uptake, oxygen, hats, pymor)}
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", choices=PARTS, help="by default all")
-    parser.add_argument("--data", type=Path, required=True, help="the folder of real networks")
-    parser.add_argument("-o", "--output", type=Path, help="a Markdown page (default: print)")
-    args = parser.parse_args()
-    parts = args.parts or list(PARTS)
-    for part in parts if args.output else ():
-        surroundings(args.output, part)
+if __name__ == "__main__":
     # A run that warns has no place in a table of successes.
     warnings.simplefilter("error", netms.NetworkWarning)
-    for part in parts:
-        lines = [f"On one core of {hardware()}.", ""] * (part == "uptake")
-        publish([*lines, *PARTS[part](args.data)], args.output, part)
-
-
-if __name__ == "__main__":
-    main()
+    publish_parts({each.__name__: each for each in (probes, uptake, oxygen, hats, pymor)}, __doc__)

@@ -24,7 +24,7 @@ from dolfinx_netms.systems.workspace import Workspace
 _MOST_ATTEMPTS = 4
 
 
-class Outcome(NamedTuple):
+class Solved(NamedTuple):
     """The network's part of one load's solution, and all that was saved."""
 
     solution: Solution
@@ -135,7 +135,7 @@ class Attempt:
             floating = self._task.run.first.equations.floating
             floating.warn_if_undetermined([values[0] for values in self._saved.values])
 
-    def outcomes(self, estimates: Sequence[ErrorEstimate] = ()) -> list[Outcome]:
+    def outcomes(self, estimates: Sequence[ErrorEstimate] = ()) -> list[Solved]:
         """That of each load, given their estimates if those are known."""
         run = self._task.run
         return [
@@ -145,7 +145,7 @@ class Attempt:
 
     def _outcome(
         self, load: int, times: Floats, steps: int, estimates: list[ErrorEstimate]
-    ) -> Outcome:
+    ) -> Solved:
         task, saved, workspace = self._task, self._saved, self._workspace
         run = task.run
         is_repeatable = task.is_inexact and steps == run.grid.steps
@@ -171,7 +171,7 @@ class Attempt:
         solution = solution_of(
             self._model, workspace, history, (times, step_times), recorded, count
         )
-        return Outcome(solution, saved.values[load])
+        return Solved(solution, saved.values[load])
 
 
 def holder(model: Model, workspace: Workspace) -> Callable[[], Workspace | None]:

@@ -23,7 +23,7 @@ from dolfinx_netms.long_runs.long_run import LongRun
 from dolfinx_netms.long_runs.variables import Variable
 from dolfinx_netms.network.fields import Field, is_zero, nodal_values
 from dolfinx_netms.network.graph import Network
-from dolfinx_netms.problems.attempt import Attempt, Outcome, Task, best_attempt
+from dolfinx_netms.problems.attempt import Attempt, Solved, Task, best_attempt
 from dolfinx_netms.problems.datum import absorbed, common_level, is_driven, is_nearly_steady
 from dolfinx_netms.problems.flow import Flow, read_flow
 from dolfinx_netms.problems.learning import within_tolerance
@@ -299,7 +299,7 @@ class Problem[Result](ABC):
             run.tape.close()
         return [self._result(*each) for each in outcomes]
 
-    def _outcomes(self, task: Task, accuracy: Accuracy, times: Floats) -> list[Outcome]:
+    def _outcomes(self, task: Task, accuracy: Accuracy, times: Floats) -> list[Solved]:
         run = task.run
         watches = partial(self._watches, run.initial, len(run.loads), task.record)
         estimates: list[ErrorEstimate] = []
