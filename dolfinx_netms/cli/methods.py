@@ -155,7 +155,7 @@ def _space(network: Network, args: argparse.Namespace, outcome: Outcome) -> Mult
         space = load_basis(args.load_basis, network)
         if not isinstance(space, MultiscaleSpace):
             raise InputError(
-                f"{args.load_basis} holds a response space, which is for use in Python"
+                f"{args.load_basis} holds a response or snapshot space, for use in Python"
             )
         if args.modes and args.modes > space.modes.max():
             message = f"{args.load_basis} has at most {space.modes.max()} modes, not {args.modes}"

@@ -23,10 +23,10 @@ from dolfinx_netms.equations.unknowns import Unknown
 from dolfinx_netms.long_runs.variables import Variable
 from dolfinx_netms.problems.assembled import assembled
 from dolfinx_netms.problems.base import Problem
+from dolfinx_netms.problems.models import require_sparse
 from dolfinx_netms.problems.reuse import Reuse
 from dolfinx_netms.problems.solution import Solution
 from dolfinx_netms.problems.transient import Transient
-from dolfinx_netms.spaces.response import ResponseSpace
 from dolfinx_netms.systems.conditions import DirichletBC, Load
 from dolfinx_netms.systems.loads import Loads, PatternInTime
 from dolfinx_netms.terms.forms import Continuum
@@ -65,8 +65,7 @@ class CoupledProblem(Problem[CoupledSolution]):
     @single_threaded
     def assemble(self, time: float = 0.0) -> BlockSystem:
         """The blocks, with the network's data at a time, as PETSc objects. Collective."""
-        if isinstance(self.space, ResponseSpace):
-            raise InputError("a response space gives its matrices by its method state_space")
+        require_sparse(self.space)
         parts = assembled(*self._read([Load()]), self._workspace, time)
         return block_system(
             self.network.comm, parts, self._continuum.dofs.size, steady=self._steady

@@ -5,7 +5,7 @@ Each item reads a few numbers A y, gives a few numbers g(A y), and the rows get 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -53,13 +53,14 @@ class ItemSum(ABC):
         key: The same for sums on the same unknowns whose items have the same A and B.
         ids: A number for each of this rank's items, which does not depend on the ranks.
         is_stored: Whether it is a part of S, and not of F.
-        is_trusted: Whether g is known to take any items, and not only all at once.
+        locality: How well g is known to take any items, and not only all at once. The user's
+            function is declared to by having data.
     """
 
     key: Hashable
     ids: Indices
     is_stored = False
-    is_trusted = True
+    locality: Literal["sure", "declared", "unknown"] = "sure"
 
     @abstractmethod
     def reads(self, items: Indices) -> Sequence[Tap]:

@@ -18,3 +18,11 @@ def network_of(space: Model) -> Network:
             f"SnapshotSpace, not {type(space).__name__}"
         )
     return space if isinstance(space, Network) else space.network
+
+
+def require_sparse(space: Model) -> None:
+    """Refuse to assemble a problem on a space of global vectors."""
+    if isinstance(space, ResponseSpace):
+        raise InputError("a response space gives its matrices by its method state_space")
+    if isinstance(space, SnapshotSpace):
+        raise InputError("a snapshot space has no sparse matrices; assemble on the network")

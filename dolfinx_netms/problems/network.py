@@ -27,13 +27,12 @@ from dolfinx_netms.network.graph import Network
 from dolfinx_netms.problems.assembled import assembled
 from dolfinx_netms.problems.base import Problem
 from dolfinx_netms.problems.flow import Flow
-from dolfinx_netms.problems.models import Model
+from dolfinx_netms.problems.models import Model, require_sparse
 from dolfinx_netms.problems.reuse import Reuse
 from dolfinx_netms.problems.solution import Solution
 from dolfinx_netms.problems.steady import Steady
 from dolfinx_netms.problems.transient import Transient
 from dolfinx_netms.spaces.multiscale.two_level import TwoLevelPreconditioner
-from dolfinx_netms.spaces.response import ResponseSpace
 from dolfinx_netms.spaces.space import SolverSettings
 from dolfinx_netms.systems.conditions import DirichletBC, Load, Source
 from dolfinx_netms.systems.loads import total
@@ -95,8 +94,7 @@ class _NetworkProblem(Problem[Solution]):
     @single_threaded
     def assemble(self, time: float = 0.0) -> AssembledSystem:
         """R, L_H, C_H and the load at a time, as PETSc objects. Collective."""
-        if isinstance(self.space, ResponseSpace):
-            raise InputError("a response space gives its matrices by its method state_space")
+        require_sparse(self.space)
         parts = assembled(*self._read([Load()]), self._workspace, time)
         comm = self.network.comm
         stiffness, mass = (create_matrix(comm, rows) for rows in (parts.stiffness, parts.mass))

@@ -184,6 +184,9 @@ class System:
         sampling = self.workspace.sampling
         if sampling is None or not self.space.may_be_sampled:
             return None
+        if self.workspace.settings.petsc_options:
+            # A sampled step has solvers of its own, and would pass the user's over.
+            return None
         assert isinstance(self.space, SampledSpace)
         sample = drawn_sample(self.equations, self.space, sampling)
         self.workspace.has_sampled |= sample is not None

@@ -115,7 +115,7 @@ class EdgeLaw(SummedTerm):
         data = LawData(law.data, unknown.network, "the conductance's factor", on_edges=True)
         self._factor = Law.of(law.factor, law.derivative, data)
         self.ids = unknown.network.edge_ids
-        self.is_trusted = law.data is not None
+        self.locality = "unknown" if law.data is None else "declared"
         self._edges = edges
         self.stiffness = self._edges.exits
         self.typical = self._edges.stiffness[:1]

@@ -62,7 +62,7 @@ class NodeLaw(SummedTerm):
         self._law = Law.of(reaction.rate, reaction.derivative, data)
         self.typical = [GraphBlock(unknown, diagonal=token_slope(unknown))]
         self.ids = unknown.network.node_ids
-        self.is_trusted = reaction.data is not None
+        self.locality = "unknown" if reaction.data is None else "declared"
 
     def residual(self, values: Values) -> Values:
         return {self._unknown: self._law(values[self._unknown])}

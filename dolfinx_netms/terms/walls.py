@@ -130,7 +130,7 @@ class WallLaw(SummedTerm):
         assert trace.test.network is not None
         self.key = trace
         self.ids = trace.test.network.node_ids
-        self.is_trusted = law.data is not None
+        self.locality = "unknown" if law.data is None else "declared"
         self._passages = passages
         self.stiffness = _blocks_of(passages)
         # A reduced space must know where the exchange is strong, before any value is known.

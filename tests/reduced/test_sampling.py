@@ -76,6 +76,13 @@ def test_a_law_that_needs_all_nodes_gets_them():
     assert comm.size > 1 or shared.passes(sheet().x) > STEPS
 
 
+def test_a_law_with_both_data_and_whole_arrays_works():
+    most = own(MOST)
+    mixed = netms.NonlinearReaction(lambda u, half: saturating(u, most, half), data={"half": 0.3})
+    found, expected = (filling(probes(), each).solve(2) for each in (mixed, closure()))
+    assert error(found, expected) < 1e-12
+
+
 def test_data_that_change_in_few_nodes_are_not_missed():
     filling(probes(), uptake()).solve(2)
     spot = np.linalg.norm(GRAPH.x - [0.2, 0.5], axis=1).argsort()[:2]

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_netms.base.arrays import Floats
-from dolfinx_netms.base.hashing import noise
+from dolfinx_netms.base.arrays import Floats, Indices
 from dolfinx_netms.base.parallel import global_any, global_range, global_sum
 from dolfinx_netms.equations.equations import Equations
 from dolfinx_netms.equations.items import ItemSum, all_sums
@@ -22,6 +21,7 @@ _LEAST_ITEMS = 1200
 #: A sample of more than this share of all items saves too little.
 _LARGEST_SHARE = 0.25
 _KEPT_QUADRATURES = 8
+_TRIED_ITEMS = 50
 
 
 @dataclass(frozen=True)
@@ -80,17 +80,21 @@ def drawn_sample(equations: Equations, space: SampledSpace, sampling: Sampling) 
 
 def are_local(sums: Sequence[ItemSum], equations: Equations) -> bool:
     """Whether all their laws may be evaluated at any items. Collective."""
-    return all(each.is_trusted or _takes_any_items(each, equations) for each in sums)
+    return all(each.locality == "sure" or _takes_any_items(each, equations) for each in sums)
 
 
 def _takes_any_items(given: ItemSum, equations: Equations) -> bool:
-    """Whether a law gives the same for a few items as it does for them among all. Collective."""
-    everything = np.arange(len(given.ids))
-    few = everything[1::97]
-    arguments = np.array([noise(given.ids, k) for k in range(len(given.reads(few)))])
+    """Whether a law takes a few items; and unless it says so, gives what it does among all."""
+    count = len(given.ids)
+    few = np.arange(1, count - 1, max(count // _TRIED_ITEMS, 2))
+    width = len(given.reads(few))
+
+    def results(items: Indices) -> Floats:
+        return given.law(items)(np.outer(1 + np.arange(width), (1 + items) / (2 * count or 1)))
+
     try:
-        alone = given.law(few)(arguments[:, few])
-        among_all = given.law(everything)(arguments)[:, few]
+        alone = results(few)
+        among_all = alone if given.locality == "declared" else results(np.arange(count))[:, few]
     # A function with whole arrays of its own may fail in any way.
     except Exception:
         return False
