@@ -88,18 +88,20 @@ def probes(data):
 
 
 def compared(space, offline, reduced, fine, errors):
-    """A column, from the reduced runs and the fine ones with their times."""
+    """A column, from the reduced runs and the fine ones with their times. These may be fewer."""
     ours, theirs = (np.mean([taken for _, taken in runs]) for runs in (reduced, fine))
-    pairs = [(one, other) for (one, _), (other, _) in zip(reduced, fine, strict=True)]
+    pairs = [(one, other) for (one, _), (other, _) in zip(reduced, fine, strict=False)]
     found = np.array([[error(*pair) for error in errors.values()] for pair in pairs])
-    seen = [solution.indicator for solution, _ in reduced] / found.max(axis=1)
+    seen = [solution.indicator for solution, _ in pairs] / found.max(axis=1)
     column = {
         "Vectors": space.num_functions,
         "A fine run, s": f"{theirs:.1f}",
         "A reduced run, s": f"{ours:.3f}",
         "… times faster": f"{theirs / ours:.0f}",
         **{name: percent(error) for name, error in zip(errors, found.max(axis=0), strict=True)},
-        "The indicator over the error": f"{seen.min():.1f} to {seen.max():.1f}",
+        "The indicator over the error": " to ".join(
+            sorted({f"{s:.1f}" for s in (min(seen), max(seen))})
+        ),
         "Offline, with the training runs, s": f"{offline:.0f}",
         "… paid back after, runs": payback(offline, theirs, ours),
     }
@@ -111,17 +113,15 @@ def uptake_column(name, data, peclet):
     study = Uptake(network := mirrored(name, data), peclet)
     runs = (study.solve(network, each, save_at="steps", tol=LOOSE) for each in study.TRAINING)
     space, offline = timed(netms.snapshot_space, runs)
-    points = study.UNSEEN[:2]
-    reduced = [timed(study.solve, space, each) for each in points]
-    fine = [timed(study.solve, network, each, tol=LOOSE) for each in points]
-    return compared(space, offline, reduced, fine, {"Largest error": partial(l2_error, network)})
+    reduced = [timed(study.solve, space, each) for each in study.UNSEEN]
+    fine = [timed(study.solve, network, study.UNSEEN[0], tol=LOOSE)]
+    return compared(space, offline, reduced, fine, {"Its error": partial(l2_error, network)})
 
 
 def uptake(data):
     columns = {
         name + ", flow" * bool(peclet): uptake_column(name, data, peclet)
-        for name in NETWORKS
-        for peclet in (0.0, PECLET)
+        for name, peclet in (("berea", 0.0), ("cortex", 0.0), ("cortex", PECLET))
     }
     return [f"On one core of {hardware()}.", "", *by_columns(columns)]
 
@@ -156,36 +156,33 @@ def oxygen(data):
 def hats_rows(name, data):
     network = mirrored(name, data, (2, 2, 2))
     study = Uptake(network)
-    point = study.UNSEEN[0]
+    point = study.UNSEEN[1]
     inlet = network.mask("inlet")
     patterns = [1.0, partial(wavy, waves=2.0), partial(wavy, waves=8.0)]
     pairs = zip(study.TRAINING, (*patterns, 1.0), strict=True)
     runs = [study.solve(network, *each, save_at="steps", tol=LOOSE) for each in pairs]
     unseen = {
-        "parameters": (study.UNSEEN[1], 1.0, "inlet"),
+        "parameters": (study.UNSEEN[0], 1.0, "inlet"),
         "pattern": (point, wavy, "inlet"),
         "half": (point, 1.0, inlet & (network.x[:, 1] < 0.5)),
         "side": (point, 1.0, "outlet"),
     }
     exact = {key: study.solve(network, *each, tol=LOOSE) for key, each in unseen.items()}
     for kind, mesh in (("global", None), ("hats", netms.create_coarse_mesh(network, 3))):
-        space, building = timed(netms.snapshot_space, runs, mesh=mesh)
+        space = netms.snapshot_space(runs, mesh=mesh)
         with warnings.catch_warnings(action="ignore", category=netms.NetworkWarning):
-            seconds = timed(study.solve, space, study.UNSEEN[2])[1]
             errors = [
                 l2_error(network, study.solve(space, *unseen[key]), exact[key]) for key in unseen
             ]
         yield [
             f"{name}, {kind}",
             space.num_functions,
-            f"{building:.1f}",
-            f"{seconds:.2f}",
             *map(percent, errors),
         ]
 
 
 def hats(data):
-    header = ["", "Vectors", "Building, s", "A run, s", "Other parameters", "Another pattern"]
+    header = ["", "Vectors", "Other parameters", "Another pattern"]
     header += ["Half the inlet", "The far side"]
     return table(header, [row for name in NETWORKS for row in hats_rows(name, data)])
 

@@ -48,7 +48,8 @@ class Uptake:
     """A solute fills a network and is taken up. Its two parameters each range over a decade."""
 
     TRAINING = ((0.5, 0.1), (0.5, 1.0), (5.0, 0.1), (5.0, 1.0))
-    UNSEEN = ((2.0, 0.3), (4.0, 0.15), (0.8, 0.6))
+    #: The first is the hardest.
+    UNSEEN = ((4.0, 0.15), (2.0, 0.3), (0.8, 0.6))
 
     def __init__(self, network, peclet=0.0):
         self.network = network

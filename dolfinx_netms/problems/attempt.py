@@ -42,6 +42,7 @@ class Task:
         origin: What a snapshot space would need to know of the problem.
         long_run: Its files, if it has any.
         is_inexact: Whether it may differ from the fine model's to ten digits.
+        allowed: The error that the user allows on a snapshot space, if not the usual one.
     """
 
     run: Run
@@ -50,6 +51,7 @@ class Task:
     origin: Origin
     long_run: LongRun | None
     is_inexact: bool
+    allowed: float | None = None
 
 
 def guard_for(model: Model, loads: int) -> Guard:
@@ -87,7 +89,7 @@ class Attempt:
         self._tol = accuracy.tol
         run = task.run
         loads = len(run.loads)
-        self._guard = guard_for(model, loads)
+        self._guard = Guard(loads, task.allowed) if task.allowed else guard_for(model, loads)
         self._watches = [*watches] if isinstance(model, Network) else [*watches, self._guard]
         self._caveats: dict[int, Caveat] = {}
         self._saved = SavedStates(run.grid, task.times, loads)
@@ -122,10 +124,6 @@ class Attempt:
             return None
         is_end = self._task.run.grid.is_steady or self._task.times[-1] == self._task.run.grid.end
         return (self._saved.values[load][-1], self._saved.equations[load][last]) if is_end else None
-
-    def allow(self, tol: float) -> None:
-        """Warn of no error that the user has allowed."""
-        self._guard.level = max(self._guard.level, tol)
 
     def warn(self) -> None:
         """Say what there is to say of the result."""

@@ -39,7 +39,7 @@ def within_tolerance(
     tol = accuracy.tol
     assert tol is not None
     controlled = {f"control {k}": each for k, each in enumerate(accuracy.with_values)}
-    sampled = replace(task, run=replace(task.run, is_sampled=True))
+    sampled = replace(task, run=replace(task.run, is_sampled=True), allowed=tol)
     # Files must not get a run that may be thrown away.
     trial = replace(sampled, long_run=None, record={**controlled, **task.record})
     rough = replace(accuracy, tol=None)
@@ -51,7 +51,6 @@ def within_tolerance(
     if reduced and all(_is_trusted(space, each, tol) for each in reduced):
         if task.long_run or controlled:
             attempt = best_attempt(sampled, space, workspace, rough, watches)
-        attempt.allow(tol)
         return attempt
 
     learner = _Learner(space, task.run, tol)

@@ -294,6 +294,10 @@ class GlobalSpace(SampledSpace):
                 columns = slice(first, min(first + _COLUMNS, part.stop))
                 yield columns, self.prolong(np.eye(self.size, columns.stop - first, -first))
 
+    def witnesses(self) -> Iterator[Floats]:
+        for vector in self._witnesses.entries if self._witnesses else ():
+            yield self._ties.follow(vector * self._is_kept)
+
     def whole(self, x: Floats) -> Floats:
         return x
 
@@ -306,9 +310,8 @@ class GlobalSpace(SampledSpace):
 
         for columns, block in self._functions():
             fill(columns, block)
-        if self._witnesses:
-            block = self._witnesses.entries.T * self._is_kept[:, None]
-            fill(slice(self.num_reduced, None), self._ties.follow(block))
+        for column, vector in enumerate(self.witnesses(), start=self.num_reduced):
+            fill(slice(column, column + 1), vector[:, None])
         return list(seen)
 
     def entries(self, operator: Operator) -> Floats:

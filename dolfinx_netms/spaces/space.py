@@ -1,7 +1,7 @@
 """The contracts of a space, and of an operator that is projected on one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -136,6 +136,10 @@ class SampledSpace(Space):
     def is_small(self) -> bool:
         """Whether its matrices are best held as dense ones."""
         return self.is_dense or self.size <= _SMALL
+
+    def witnesses(self) -> Iterator[Floats]:
+        """The vectors of any equations that are only watched."""
+        return iter(())
 
     @abstractmethod
     def whole(self, x: Floats) -> Floats:

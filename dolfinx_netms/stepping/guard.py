@@ -22,9 +22,9 @@ from dolfinx_netms.systems.system import State
 
 #: A larger error than this is warned of, unless the space was built to be rougher.
 WARNING_LEVEL = 1e-2
-#: A sample is to blame if its error is this share of the whole, and more than this.
+#: A sample is to blame if its error is this share of the whole, and that is near the level.
 _BLAMED_SHARE = 0.5
-_NEGLIGIBLE = 5e-4
+_NEAR_THE_LEVEL = 0.25
 #: A sample that is to blame learns from at most so many of the run's states.
 _LESSONS = 8
 
@@ -46,7 +46,7 @@ class Guard:
     name = "indicator"
 
     def __init__(self, loads: int, level: float = WARNING_LEVEL) -> None:
-        self.level = level
+        self._level = level
         self._indicators = [Indicator() for _ in range(loads)]
         self._last: dict[int, Advance] = {}
         self._lessons: list[list[State]] = [[] for _ in range(loads)]
@@ -127,7 +127,7 @@ class Guard:
         seen = indicator.value(space, times, missed, each_step=has_records)
         self.indicators[load] = total = float(np.hypot(seen, indicator.relative(noise)))
         error = indicator.relative(np.hypot(missed, noise))
-        return not error <= max(_NEGLIGIBLE, _BLAMED_SHARE * total)
+        return not (total <= _NEAR_THE_LEVEL * self._level or error <= _BLAMED_SHARE * total)
 
     def _judge_multiscale(self, load: int, end: End) -> bool:
         system, state, _ = advance = self._last[load]
@@ -143,7 +143,7 @@ class Guard:
     def warn_if_exceeded(self) -> None:
         """After :meth:`judge`, say so if the result cannot be trusted."""
         worst = max((each for each in self.indicators if each is not None), default=0.0)
-        if worst > self.level:
+        if worst > self._level:
             size = f"about {100 * worst:.2g} %" if worst < 0.5 else "wholly"
             warn(
                 f"this run may be {size} off: it has left what its snapshot space knows, by "

@@ -19,6 +19,8 @@ from dolfinx_netms.systems.sampling.exact import Gram
 
 #: So many random loads give each item's leverage to about a half.
 _SKETCHES = 8
+#: A witness counts as so many functions, since it shows where an error matters most.
+_WITNESS = 3
 #: The shares of the sample that go by leverage, by strength, and evenly.
 _SHARES = (0.65, 0.25, 0.1)
 
@@ -124,4 +126,8 @@ def _influence(
         influence += np.square(seen).reshape(width, count).sum(axis=0) / _SKETCHES
     # Either way, each function has a leverage of 1.
     total = unknowns.comm.allreduce(strengths @ influence)
-    return influence * space.size / (total or 1.0), np.sqrt(squares)
+    influence *= space.size / (total or 1.0)
+    for vector in space.witnesses():
+        seen = np.square(product(testing, vector)).reshape(width, count).sum(axis=0)
+        influence += _WITNESS * seen / (unknowns.comm.allreduce(strengths @ seen) or 1.0)
+    return influence, np.sqrt(squares)

@@ -18,6 +18,9 @@ from dolfinx_netms.systems.sampling.sample import Sample
 #: A sum gets so many items for each unknown of the space, but at least so many.
 _ITEMS_PER_UNKNOWN = 8
 _LEAST_ITEMS = 1200
+#: A large network gets more of them, up to this many, as they cost less than its other work.
+_PLENTY = 2500
+_SHARE_OF_PLENTY = 0.02
 #: A sample of more than this share of all items saves too little.
 _LARGEST_SHARE = 0.25
 _KEPT_QUADRATURES = 8
@@ -57,8 +60,9 @@ def drawn_sample(equations: Equations, space: SampledSpace, sampling: Sampling) 
     unknowns = equations.unknowns
     if not (sums := all_sums(term.item_sums() for term in equations.nonlinear)):
         return None
-    size = max(_LEAST_ITEMS, _ITEMS_PER_UNKNOWN * space.size)
     counts = global_sum(unknowns.comm, [len(each.ids) for each in sums])
+    plenty = min(_PLENTY, int(_SHARE_OF_PLENTY * counts.min()))
+    size = max(_LEAST_ITEMS, plenty, _ITEMS_PER_UNKNOWN * space.size)
     if np.minimum(counts, size).sum() > _LARGEST_SHARE * counts.sum():
         return None
     if not are_local(sums, equations):
