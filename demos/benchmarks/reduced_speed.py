@@ -23,6 +23,7 @@ NETWORKS = ("berea", "cortex")
 LOOSE = 5e-2
 #: The pressure drop of the flow, in units of the drop in u.
 PECLET = 30.0
+RUNS = 30
 
 
 def percent(share):
@@ -87,6 +88,14 @@ def probes(data):
     return by_columns({name: probe_column(name, data) for name in NETWORKS})
 
 
+def first_runs(study, space):
+    """A study's first runs with their times: at its named points, and then at random ones."""
+    low, high = np.log([np.min(study.TRAINING, axis=0), np.max(study.TRAINING, axis=0)])
+    drawn = np.exp(np.random.default_rng(0).uniform(low, high, (RUNS - len(study.UNSEEN), 2)))
+    named = [timed(study.solve, space, each) for each in study.UNSEEN]
+    return named + [(None, timed(study.solve, space, each)[1]) for each in drawn]
+
+
 def compared(space, offline, reduced, fine, errors):
     """A column, from the reduced runs and the fine ones with their times. These may be fewer."""
     ours, theirs = (np.mean([taken for _, taken in runs]) for runs in (reduced, fine))
@@ -113,7 +122,7 @@ def uptake_column(name, data, peclet):
     study = Uptake(network := mirrored(name, data), peclet)
     runs = (study.solve(network, each, save_at="steps", tol=LOOSE) for each in study.TRAINING)
     space, offline = timed(netms.snapshot_space, runs)
-    reduced = [timed(study.solve, space, each) for each in study.UNSEEN]
+    reduced = first_runs(study, space)
     fine = [timed(study.solve, network, study.UNSEEN[0], tol=LOOSE)]
     return compared(space, offline, reduced, fine, {"Its error": partial(l2_error, network)})
 
@@ -141,7 +150,7 @@ def oxygen(data):
         return netms.snapshot_space(runs.values())
 
     space, offline = timed(train)
-    reduced = [timed(study.solve, space, each) for each in study.UNSEEN]
+    reduced = first_runs(study, space)
     seconds = [timed(from_nearest, each, 1e-2)[1] for each in study.UNSEEN]
     fine = list(zip((from_nearest(each, 1e-5) for each in study.UNSEEN), seconds, strict=True))
     errors = {
