@@ -203,7 +203,7 @@ class TruncationWatch:
 
     def memory(self) -> Mapping[str, Floats]:
         outside = np.isin(np.arange(self._loads), list(self._outside))
-        return {**self._truncation.arrays, "fed": self._fed, "outside": 1.0 * outside}
+        return {**self._truncation.arrays, "fed": self._fed, "outside": outside.astype(np.float64)}
 
     def recall(self, memory: Mapping[str, Floats]) -> None:
         for name, array in {**self._truncation.arrays, "fed": self._fed}.items():
