@@ -20,7 +20,7 @@ from dolfinx_netms.base.files import remove_leftovers, require_writable, writing
 from dolfinx_netms.base.parallel import on_root
 from dolfinx_netms.long_runs.digests import NETWORK, Digest, Digester, differing
 from dolfinx_netms.long_runs.rows import rows_of
-from dolfinx_netms.long_runs.store import CheckpointStore, Contents
+from dolfinx_netms.long_runs.store import CheckpointStore, SavedRun
 from dolfinx_netms.long_runs.variables import Variable, shares
 from dolfinx_netms.stepping.backward_euler import Advance
 from dolfinx_netms.systems.inputs import Instant
@@ -224,9 +224,9 @@ class Journal:
             sliced[f"keys_{number}"] = rows.keys
             sliced[f"values_{number}"] = np.stack([rows.table(each) for each in own], axis=1)
         header = header | {"run": self.run, "steps": steps}
-        self._store._write(self._comm, path, Contents(header, shared, sliced))
+        self._store._write(self._comm, path, SavedRun(header, shared, sliced))
 
-    def _entries(self, contents: Contents) -> list[Entry]:
+    def _entries(self, contents: SavedRun) -> list[Entry]:
         columns = []
         for number, rows in enumerate(self._rows):
             lines = rows.fetched(

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 
-class Contents(NamedTuple):
+class SavedRun(NamedTuple):
     """What one file holds.
 
     Attributes:
@@ -31,9 +31,9 @@ class CheckpointStore(ABC):
     every: int
 
     @abstractmethod
-    def _write(self, comm: MPI.Comm, path: Path, contents: Contents) -> None:
+    def _write(self, comm: MPI.Comm, path: Path, contents: SavedRun) -> None:
         """Replace a file, all at once. Collective."""
 
     @abstractmethod
-    def _read(self, comm: MPI.Comm, path: Path) -> Contents:
+    def _read(self, comm: MPI.Comm, path: Path) -> SavedRun:
         """What a file holds. Collective."""

@@ -16,7 +16,7 @@ from dolfinx_netms.base.parallel import on_root
 from dolfinx_netms.base.routing import Blocks
 from dolfinx_netms.io.stored.archive import Archive, create_archive, write_array
 from dolfinx_netms.io.stored.slices import read_rows, write_rows
-from dolfinx_netms.long_runs.store import CheckpointStore, Contents
+from dolfinx_netms.long_runs.store import CheckpointStore, SavedRun
 
 _FORMAT = "dolfinx_netms checkpoint"
 VERSION = 1
@@ -42,7 +42,7 @@ class Checkpoint(CheckpointStore):
     def __repr__(self) -> str:
         return f"Checkpoint({str(self.path)!r}, every={self.every})"
 
-    def _write(self, comm: MPI.Comm, path: Path, contents: Contents) -> None:
+    def _write(self, comm: MPI.Comm, path: Path, contents: SavedRun) -> None:
         blocks = {name: Blocks(comm, len(lines)) for name, lines in contents.sliced.items()}
         header = {
             "format": _FORMAT,
@@ -67,7 +67,7 @@ class Checkpoint(CheckpointStore):
                     )
             on_root(comm, files.close)
 
-    def _read(self, comm: MPI.Comm, path: Path) -> Contents:
+    def _read(self, comm: MPI.Comm, path: Path) -> SavedRun:
         with ExitStack() as files:
             archive = on_root(comm, lambda: _File(path, {_FORMAT: VERSION}, files))
             header, shared, counts = comm.bcast(on_root(comm, lambda: archive and archive.small()))
@@ -75,7 +75,7 @@ class Checkpoint(CheckpointStore):
             for name, count in counts.items():
                 numbers = Blocks.even(comm, count).numbers()
                 sliced[name] = read_rows(comm, archive, name, numbers, count)
-        return Contents(header, shared, sliced)
+        return SavedRun(header, shared, sliced)
 
 
 class _File(Archive):
